@@ -1,0 +1,5 @@
+import sys
+
+from hpcbpx.cli.main import main
+
+sys.exit(main())

@@ -1,0 +1,1 @@
+"""Number types: how blocks are encoded, multiplied, decoded and checked."""

@@ -1,0 +1,67 @@
+"""The `hpcbpx` command. Only the module of the chosen command is imported."""
+
+import argparse
+import importlib
+import os
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from hpcbpx.errors import InputError, RunError
+from hpcbpx.version import __version__
+
+COMMANDS = {
+    "multiply": "compute C = AᵀB",
+    "plan": "predict memory, traffic and time, and recommend a scheme",
+    "report": "draw a run as a timeline",
+    "inspect": "list the matrices in a file",
+    "generate": "write a seeded test matrix",
+    "doctor": "check the installation",
+    "code": "show and check a code",
+    "bounds": "block-length bounds of array BP-XOR codes",
+    "model": "the paper's latency and traffic model",
+}
+
+EXAMPLES = """examples:
+  hpcbpx generate A.h5 --shape 2000 1500
+  hpcbpx multiply A.h5 A.h5 -o C.h5 --ranks 7 --tolerate 2
+  hpcbpx multiply --help
+"""
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see '{self.prog} --help'")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    parser = Parser(
+        prog="hpcbpx",
+        description="Matrix multiplication over MPI that does not wait for slow, frozen or dead nodes.",
+        epilog=EXAMPLES,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"hpcbpx {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False
+        )
+        if words and words[0] == name:
+            module = importlib.import_module(f"hpcbpx.cli.{name}")
+            command.description = module.__doc__
+            command.set_defaults(run=module.run, words=list(words))
+            module.add_arguments(command)
+    return parser.parse_args(words)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    try:
+        args = parse(sys.argv[1:] if words is None else words)
+        return int(args.run(args))
+    except (InputError, RunError) as error:
+        print(f"hpcbpx: error: {error}", file=sys.stderr)
+        return 2 if isinstance(error, InputError) else 1
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1

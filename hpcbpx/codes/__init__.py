@@ -1,0 +1,1 @@
+"""Which symbols sum which blocks, and which of them peel. Integers only."""

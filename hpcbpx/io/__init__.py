@@ -1,0 +1,1 @@
+"""Operands in; results and checkpoints out."""

@@ -1,0 +1,53 @@
+"""What the runtime needs from an operand and from the place where the result goes."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+
+class Matrix(Protocol):
+    """A 2-D operand that can be read block by block."""
+
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        """A boolean, integer, float or complex type in native byte order."""
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        """Return a block, which the caller must not change unless it passed `out`.
+
+        Both slices have a start and a stop within the shape. `out` is C-contiguous and has the
+        block's shape; values are cast to its type.
+        """
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """A tile of C that is summed over the first `depth` rows of the operands."""
+
+    rows: slice
+    columns: slice
+    depth: int
+    values: np.ndarray
+
+
+class Sink(Protocol):
+    """Takes C tile by tile, and remembers what an interrupted run has done."""
+
+    def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
+        """Propose the shape of C's tiles; return the one to use, which is the old one on resuming."""
+
+    def has(self, rows: slice, columns: slice) -> bool:
+        """Whether an earlier run has written this tile."""
+
+    def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
+        """Store a finished tile. `values` may have any strides."""
+
+    def save(self, unfinished: Unfinished) -> None:
+        """Remember the tile under way, in place of the one saved before."""
+
+    def restore(self) -> Unfinished | None:
+        """Return what an earlier run saved last, unless that tile was finished."""

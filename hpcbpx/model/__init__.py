@@ -1,0 +1,1 @@
+"""The paper's latency and traffic model, and its figures."""

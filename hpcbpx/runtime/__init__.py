@@ -1,0 +1,1 @@
+"""The logic of master and workers, and the drivers that run it."""

@@ -1,0 +1,24 @@
+"""Byte counts as people write them."""
+
+import re
+
+from hpcbpx.errors import InputError
+
+_PREFIXES = "KMGTP"
+
+
+def parse_size(text: str) -> int:
+    """Return the bytes in a size such as ``512M`` or ``1.5GiB``. Units are binary."""
+    match = re.fullmatch(rf"(\d+\.?\d*|\.\d+)\s*(?:([{_PREFIXES}])I?)?B?", text.strip().upper())
+    if not match:
+        raise InputError(f"{text!r} is not a size; write it like 512M or 4G")
+    power = _PREFIXES.index(match[2]) + 1 if match[2] else 0
+    return int(float(match[1]) * 1024**power)
+
+
+def format_size(size: float) -> str:
+    power = 0
+    while size >= 1024 and power < len(_PREFIXES):
+        size /= 1024
+        power += 1
+    return f"{size:.1f} {_PREFIXES[power - 1]}iB" if power else f"{size:.0f} B"
