@@ -1,0 +1,117 @@
+"""What a file holds, and which of its objects the user means."""
+
+import difflib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from hpcbpx.errors import InputError
+from hpcbpx.io.source import Container, NotAMatrix, Reading, Source, format_shape, naming
+
+_LISTED = 6
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One object of a file: a matrix with its notes, or the reason why it cannot be an operand."""
+
+    name: str
+    source: Source | None = None
+    notes: Sequence[str] = ()
+    problem: str = ""
+    is_numeric: bool = True
+
+    def __str__(self) -> str:
+        detail = format_shape(self.source.shape) if self.source else self.problem.split(";")[0]
+        return f"{printable(self.name)} ({detail})"
+
+
+def printable(text: str) -> str:
+    """Escape what would break a line or steer the terminal."""
+    return "".join(c if c.isprintable() or (c.isspace() and c > "\xa0") else ascii(c)[1:-1] for c in text)
+
+
+def label_of(path: Path, name: str) -> str:
+    return printable(f"{path}:{name}" if name else str(path))
+
+
+def examine(container: Container, name: str) -> Entry:
+    reading = Reading()
+    try:
+        with naming(""):
+            try:
+                return Entry(name, container.open(name, reading), reading.notes)
+            except NotAMatrix as error:
+                return Entry(name, problem=error.what, is_numeric=False)
+    except InputError as error:
+        return Entry(name, problem=str(error).strip())
+
+
+def choose(container: Container, path: Path, name: str | None, reading: Reading) -> str:
+    """Return the name of the object that the user means."""
+    if name is not None:
+        found = container.find(name)
+        if found is None:
+            raise _unknown_name(container, path, name)
+        if found != "/":
+            return found
+    names = list(container.names())
+    if len(names) == 1:
+        return names[0]
+    entries = [examine(container, name) for name in names]
+    candidates = _candidates(entries)
+    if len(candidates) == 1:
+        if sum(entry.is_numeric for entry in entries) > 1:
+            reading.note(f"took {candidates[0]}, the only matrix in the file")
+        return candidates[0].name
+    if candidates:
+        raise InputError(
+            f"{path} holds {len(candidates)} matrices; name one, as in {label_of(path, candidates[0].name)}. "
+            f"It has {_some(candidates, path)}"
+        )
+    raise InputError(f"{path} holds no matrix" + (f", only {_some(entries, path)}" if entries else ""))
+
+
+def missing_file(file: str) -> InputError:
+    if os.path.isdir(file):
+        return InputError(f"{file} is a directory; name a file in it")
+    folder, base = os.path.split(file)
+    try:
+        close = difflib.get_close_matches(base, set(os.listdir(folder or ".")) - {base}, 1, 0.75)
+    except PermissionError:
+        return InputError(f"{file} cannot be read: permission to look in its directory is denied")
+    except (OSError, ValueError):
+        close = []
+    hint = f"did you mean {os.path.join(folder, close[0])}?" if close else "check the path"
+    return InputError(printable(f"{file}: no such file; {hint}"))
+
+
+def _candidates(entries: list[Entry]) -> list[Entry]:
+    """The matrices, largest first. Vectors and single numbers count only where there is nothing else."""
+    numeric = [entry for entry in entries if entry.is_numeric]
+    numeric.sort(key=lambda entry: -entry.source.shape[0] * entry.source.shape[1] if entry.source else 0)
+    matrices = [e for e in numeric if not e.source or not (e.source.is_vector or e.source.shape == (1, 1))]
+    return matrices or numeric
+
+
+def _some(entries: list[Entry], path: Path) -> str:
+    listed = ", ".join(map(str, entries[:_LISTED]))
+    more = len(entries) - _LISTED
+    return f"{listed} and {more} more; see 'hpcbpx inspect {path}'" if more > 0 else listed
+
+
+def _unknown_name(container: Container, path: Path, name: str) -> InputError:
+    names = list(container.names())
+    if names == [""]:
+        return InputError(f"{path} is a {container.kind} file, which has no datasets; drop {':' + name!r}")
+    wanted = name.strip("/").casefold()
+    folded = {known.strip("/").casefold(): known for known in names}
+    close = [known for known in folded if f"/{known}".endswith(f"/{wanted}")]
+    close = close or difflib.get_close_matches(wanted, folded, 1)
+    if close:
+        hint = f"did you mean {examine(container, folded[close[0]])}?"
+    else:
+        entries = [examine(container, known) for known in names]
+        hint = f"it has {_some(_candidates(entries) or entries, path)}" if entries else "it is empty"
+    return InputError(f"{path} has no dataset {name!r}; {hint}")

@@ -1,0 +1,142 @@
+"""Operands named FILE[:DATASET], in any format that we read."""
+
+import hashlib
+import os
+from collections.abc import Hashable
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from hpcbpx.errors import InputError
+from hpcbpx.io.catalogue import choose, label_of, missing_file
+from hpcbpx.io.formats import open_container
+from hpcbpx.io.source import Container, Reading, Source, Transposed, block_shape, format_shape, naming
+
+
+def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
+    """Split FILE[:DATASET], where both parts may hold colons.
+
+    The longest prefix that names a file wins. A file that is yet to be made ends at the first colon
+    that follows the deepest directory that exists.
+    """
+    if not text or "\0" in text:
+        raise InputError(f"{text!r} is not a file name; write FILE or FILE:DATASET")
+    ends = [index for index, character in enumerate(text) if character == ":" and index] + [len(text)]
+    splits = [(text[:end], text[end + 1 :] or None) for end in ends]
+    for file, dataset in reversed(splits):
+        if os.path.exists(file) and not os.path.isdir(file):
+            return Path(file), dataset
+    placed = [split for split in splits if os.path.isdir(os.path.dirname(split[0]) or ".")] or splits
+    file, dataset = max(placed, key=lambda split: len(os.path.dirname(split[0])) * (placed is not splits))
+    if must_exist:
+        raise missing_file(file)
+    return Path(file), dataset
+
+
+class Operand:
+    """A matrix in a file, read block by block. A pickled copy opens the file on its first read."""
+
+    def __init__(self, path: Path, name: str | None, transpose: bool, fill: float | None) -> None:
+        self.path = path.absolute()
+        self._transpose = transpose
+        self._reading = Reading(fill)
+        self.notes = self._reading.notes
+        with naming(str(path)):
+            container = open_container(self.path)
+        self._container: Container | None = container
+        try:
+            with naming(str(path)):
+                self.name = choose(container, path, name, self._reading)
+            self.label = label_of(path, self.name)
+            with naming(self.label):
+                source = self._open(container)
+                status = self.path.stat()
+                place = container.address(self.name) or (status.st_dev, status.st_ino, self.name)
+                self._files = [self.path, *sorted(self._reading.files)]
+                self._stamps = self._stamp_files()
+        except BaseException:
+            self.close()
+            raise
+        self._source: Source | None = source
+        self.shape = source.shape
+        self.dtype = source.dtype
+        self.chunks = source.chunks
+        self._options = (
+            transpose,
+            repr(float(fill)) if fill is not None and self._reading.uses_fill else None,
+        )
+        self.identity: Hashable = (place, self._options)
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        if out is None:
+            out = np.empty(block_shape(rows, columns), self.dtype)
+        if out.size:
+            with naming(self.label):
+                (self._source or self._reopen()).copy(rows, columns, out)
+        return out
+
+    def fingerprint(self) -> str:
+        """A digest that changes when the input does. It looks at the files anew, and reads no data."""
+        with naming(self.label):
+            facts = (str(self.path.resolve()), self.name, self._stamp_files())
+        return hashlib.sha256(ascii((facts, self.shape, self.dtype.name, self._options)).encode()).hexdigest()
+
+    def close(self) -> None:
+        container, self._container, self._source = self._container, None, None
+        if container:
+            container.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_container": None, "_source": None}
+
+    def _stamp_files(self) -> list[tuple[int, int]]:
+        # No device or inode numbers: they differ between the hosts that share a file system.
+        return [(status.st_size, status.st_mtime_ns) for status in map(os.stat, self._files)]
+
+    def _open(self, container: Container) -> Source:
+        source = container.open(self.name, self._reading)
+        return Transposed(source) if self._transpose else source
+
+    def _reopen(self) -> Source:
+        self.close()
+        self._container = open_container(self.path)
+        if self._stamp_files() != self._stamps:
+            raise InputError(f"{self.label} has changed since the job began; run again once it is complete")
+        self._source = self._open(self._container)
+        return self._source
+
+
+def open_operand(spec: str, *, transpose: bool = False, fill: float | None = None) -> Operand:
+    """Open FILE[:DATASET]. `transpose` applies after the file's conventions; `fill` replaces missing cells."""
+    return Operand(*split_spec(spec), transpose, fill)
+
+
+def check_shapes(a: Operand, b: Operand, no_transpose: bool) -> None:
+    """Refuse operands whose product, AᵀB or with `no_transpose` A·B, does not exist."""
+    summed, other = a.shape[::-1] if no_transpose else a.shape
+    if summed == b.shape[0]:
+        return
+    if other == b.shape[0]:
+        remedy = "drop --no-transpose to compute AᵀB" if no_transpose else "add --no-transpose to compute A·B"
+    elif summed == b.shape[1]:
+        remedy = "they would fit with B transposed (--transpose-b)"
+    elif other == b.shape[1]:
+        remedy = "they would fit with both transposed (--transpose-a, --transpose-b)"
+    else:
+        remedy = "check the operands with 'hpcbpx inspect FILE'"
+    need = (
+        "A·B needs as many columns in A as rows in B"
+        if no_transpose
+        else "AᵀB needs as many rows in A as in B"
+    )
+    raise InputError(
+        f"the shapes do not match: A ({a.label}) is {format_shape(a.shape)} and B ({b.label}) is "
+        f"{format_shape(b.shape)}, but {need}; {remedy}"
+    )

@@ -1,0 +1,206 @@
+"""What every file format provides, and the helpers that the readers share."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from hpcbpx.errors import InputError
+from hpcbpx.sizes import format_size
+
+# Converting, transposing and unpacking go through slabs that stay in the processor's cache.
+SLAB_BYTES = 1 << 20
+
+# A file may leave this much of a matrix undefined before we take its shape for a mistake.
+ENORMOUS_BYTES = 16 << 30
+
+
+class Unreadable(Exception):
+    """The message continues a sentence that begins with the operand's name."""
+
+
+class NotAMatrix(Unreadable):
+    """The object is sound, but it is something else."""
+
+    def __init__(self, what: str, remedy: str = "") -> None:
+        super().__init__(f"is {what}, not a matrix of numbers" + (f"; {remedy}" if remedy else ""))
+        self.what = what
+
+
+class Damaged(Unreadable):
+    def __init__(self, cause: object) -> None:
+        super().__init__(f"is truncated or corrupt ({cause}); copy or write the file again")
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Turn whatever goes wrong while reading into an InputError about `label`."""
+    try:
+        yield
+    except InputError:
+        raise
+    except Unreadable as error:
+        raise InputError(f"{label} {error}") from None
+    except MemoryError:
+        raise InputError(f"{label} does not fit in memory; save it as a dense HDF5 dataset") from None
+    except Exception as error:  # Fed a damaged file, the parsers raise nearly every type there is.
+        if isinstance(error, OSError) and error.errno:
+            raise InputError(f"{label} cannot be read: {error.strerror}") from None
+        cause = " ".join(str(error).split()).strip("'\"")[:200] or type(error).__name__
+        raise InputError(f"{label} {Damaged(cause)}") from error
+
+
+@dataclass
+class Reading:
+    """The options for one operand, and what its reader finds out about it."""
+
+    fill: float | None = None
+    uses_fill: bool = False
+    notes: list[str] = field(default_factory=list)
+    files: set[Path] = field(default_factory=set)  # Others that hold its data or lead to them.
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+
+class Source(ABC):
+    """A matrix in an open file."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    chunks: tuple[int, int] | None = None
+    is_vector = False  # Stored with one dimension.
+
+    @abstractmethod
+    def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        """Cast a block that is not empty into `out`, which may have any strides."""
+
+    def block(self, rows: slice, columns: slice) -> np.ndarray:
+        out = np.empty(block_shape(rows, columns), self.dtype)
+        if out.size:
+            self.copy(rows, columns, out)
+        return out
+
+
+class Container(ABC):
+    """An open file that holds one matrix, named "", or any number of named objects."""
+
+    kind: str
+
+    def names(self) -> Iterable[str]:
+        """Everything that a user might take for a matrix."""
+        return [""]
+
+    def find(self, name: str) -> str | None:
+        """Return the usual spelling of a name, or None if there is no such object."""
+        name = name.removeprefix("/")
+        return name if name in self.names() else None
+
+    @abstractmethod
+    def open(self, name: str, reading: Reading) -> Source:
+        """Return a matrix, reading as little of it as the format allows."""
+
+    def address(self, name: str) -> Hashable | None:
+        """What all names of an object share, in a format that has links."""
+        return None
+
+    def close(self) -> None:  # noqa: B027
+        """Release the file."""
+
+
+class Transposed(Source):
+    def __init__(self, stored: Source) -> None:
+        self.stored = stored
+        self.shape = stored.shape[::-1]
+        self.dtype = stored.dtype
+        self.chunks = stored.chunks and stored.chunks[::-1]
+
+    def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        self.stored.copy(columns, rows, out.T)
+
+
+class InMemory(Source):
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self.shape = matrix_shape(values.shape)
+        self.dtype = number_type(values.dtype)
+
+    def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        cast(out, self.values[rows, columns])
+
+
+def cast(out: np.ndarray, values: np.ndarray) -> None:
+    np.copyto(out, values, casting="unsafe")
+
+
+def block_shape(rows: slice, columns: slice) -> tuple[int, int]:
+    return rows.stop - rows.start, columns.stop - columns.start
+
+
+def format_shape(shape: Iterable[int]) -> str:
+    return " × ".join(map(str, shape))
+
+
+def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return the shape as a matrix: a vector is one column."""
+    if not shape:
+        raise NotAMatrix("a single value")
+    if len(shape) > 2:
+        raise NotAMatrix(f"a {len(shape)}-D array ({format_shape(shape)})", "save a 2-D slice of it")
+    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+
+
+def number_type(stored: np.dtype) -> np.dtype:
+    """Return the native type that holds the stored values exactly."""
+    if stored.kind in "fc" and stored.itemsize > (8 if stored.kind == "f" else 16):
+        raise Unreadable(
+            f"holds long double numbers ({stored.name}), which would lose digits; "
+            f"save it as {'float64' if stored.kind == 'f' else 'complex128'}"
+        )
+    if stored.kind in "biufc":
+        return np.dtype(f"{stored.kind}{stored.itemsize}")
+    if stored.names:
+        fields = ", ".join(stored.names[:5]) + (", …" if len(stored.names) > 5 else "")
+        raise NotAMatrix(f"a table of records (fields {fields})")
+    kinds = {"S": "text", "U": "text", "O": "an array of objects", "M": "dates", "m": "time spans"}
+    raise NotAMatrix(kinds.get(stored.kind, f"opaque data ({stored})"))
+
+
+def refuse_if_hollow(shape: tuple[int, int], dtype: np.dtype, stored: int, expected: int, unit: str) -> None:
+    """Refuse an enormous matrix of which the file holds next to nothing: reading it would take for ever."""
+    size = shape[0] * shape[1] * dtype.itemsize
+    if size > ENORMOUS_BYTES and stored * 1000 < expected:
+        holds = f"holds only {stored} {unit}" if stored else "its data were never written"
+        raise Unreadable(
+            f"declares a {format_shape(shape)} matrix ({format_size(size)}), but {holds}; "
+            "check the program that wrote it"
+        )
+
+
+def cuts(span: slice, step: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a span at the multiples of `step`; yield each piece, and the same counted from the span's start."""
+    for edge in range(span.start - span.start % step, span.stop, step):
+        start, stop = max(edge, span.start), min(edge + step, span.stop)
+        yield slice(start, stop), slice(start - span.start, stop - span.start)
+
+
+def slabs(
+    rows: slice, columns: slice, out: np.ndarray, chunks: tuple[int, int] | None, cells: int | None = None
+) -> Iterator[tuple[slice, slice, np.ndarray]]:
+    """Cut a block into pieces of about `cells` entries, never through a chunk; yield each with its `out`."""
+    cells = cells or max(SLAB_BYTES // 8, 1)
+    chunk_height, chunk_width = chunks or (1, 1)
+    height, width = out.shape
+    # A transposing copy is fast only where it writes whole cache lines.
+    least_height = min(height, max(chunk_height, 64 if out.strides[0] < out.strides[1] else 1))
+    width_step = max(cells // least_height // chunk_width, 1) * chunk_width
+    if width <= width_step:
+        width_step = columns.stop
+    height_step = max(cells // min(width, width_step) // chunk_height, 1) * chunk_height
+    for slab_rows, out_rows in cuts(rows, height_step):
+        for slab_columns, out_columns in cuts(columns, width_step):
+            yield slab_rows, slab_columns, out[out_rows, out_columns]
