@@ -1,0 +1,65 @@
+"""The text of `--code`: NAME[:OPTION,...], such as ``chain:b=4`` or ``mojette:systematic,0/1,-1/2``."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from difflib import get_close_matches
+
+from hpcbpx.codes.families import FAMILIES, FIXED
+from hpcbpx.codes.mojette import Direction
+from hpcbpx.errors import InputError
+
+NAMES = ("array", "mojette", *FAMILIES, *FIXED)
+_ALIASES = {"shortened-b-code": "b-code", "single-parity": "parity"}
+
+
+@dataclass
+class CodeName:
+    family: str
+    numbers: dict[str, int] = field(default_factory=dict)
+    systematic: bool = False
+    directions: list[Direction] = field(default_factory=list)
+
+
+def _squeeze(text: str) -> str:
+    return re.sub(r"[\s_-]", "", text.lower())
+
+
+_SPELLINGS = {_squeeze(name): name for name in NAMES} | {_squeeze(a): name for a, name in _ALIASES.items()}
+
+
+def parse_name(text: str) -> CodeName | None:
+    """Return None if the text does not start with the name of a code."""
+    head, _, options = text.partition(":")
+    if _squeeze(head) not in _SPELLINGS:
+        return None
+    name = CodeName(_SPELLINGS[_squeeze(head)])
+    mojette = name.family == "mojette"
+    for option in filter(None, re.split("[,:]", "".join(options.lower().split()))):
+        number = re.fullmatch(r"(b|k|qe)=(\d{1,18})", option)
+        direction = re.fullmatch(r"([+-]?\d{1,18})/([+-]?\d{1,18})", option)
+        if number and (mojette or number[1] == "b"):
+            set_number(name, number[1], int(number[2]))
+        elif mojette and direction:
+            name.directions.append((int(direction[1]), int(direction[2])))
+        elif mojette and option == "systematic":
+            name.systematic = True
+        else:
+            known = "systematic, k=K, b=B, qe=QE and directions like -1/2" if mojette else "only b=B"
+            raise InputError(f"{option!r} is not an option of {name.family}, which takes {known}")
+    return name
+
+
+def set_number(name: CodeName, key: str, value: int) -> None:
+    if value < 1:
+        raise InputError(f"{key} must be at least 1, not {value}")
+    if name.numbers.setdefault(key, value) != value:
+        raise InputError(f"{key} is given as both {name.numbers[key]} and {value}; keep one")
+
+
+def unknown_name(text: str) -> InputError:
+    close: Iterable[str] = get_close_matches(_squeeze(text.partition(":")[0]), _SPELLINGS, n=1)
+    hint = "".join(f"did you mean {_SPELLINGS[match]}? " for match in close)
+    return InputError(
+        f"{text!r} is neither a code nor a file; {hint}{'The' if hint else 'the'} codes are {', '.join(NAMES)}"
+    )
