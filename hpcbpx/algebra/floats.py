@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.blocks import as_operand
+from hpcbpx.algebra.blocks import as_operand, chunks
 from hpcbpx.algebra.sums import Sums
 
 # GEMM adds a few hundred terms at a time, which keeps its error small. The paths of BLAS for vectors and
@@ -14,6 +14,8 @@ _RUN = 256
 _THIN = 16
 _SMALL_PRODUCT = 1 << 21
 _SCRATCH_BYTES = 1 << 20
+# GEMM first copies its large operand. Up to this many vectors, it is faster to pass each over a cached tile.
+_FEW_VECTORS = 3
 
 
 @dataclass(frozen=True)
@@ -75,11 +77,22 @@ class Floats(Arithmetic):
 
 
 def _multiply_in_runs(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
+    """Set `out` to aᵀb, adding the products of short runs of the depth in double precision."""
+    if a.shape[1] > b.shape[1]:  # BLAS is faster with the thin operand first.
+        a, b, out = b, a, out.T
+    height = len(out)
+    by_vectors = 1 < height <= _FEW_VECTORS and b.shape[1] > _THIN
+    width = _RUN if by_vectors else _SCRATCH_BYTES // (4 * height * out.itemsize)
     whole = len(a) // _RUN * _RUN
-    total = np.matmul(a[whole:].T, b[whole:]).astype(np.result_type(out, np.float64))
-    step = _RUN * min(max(_SCRATCH_BYTES // out.nbytes, 1), _RUN)
-    for top in range(0, whole, step):
-        rows = slice(top, min(top + step, whole))
-        left, right = (x[rows].reshape(-1, _RUN, x.shape[1]) for x in (a, b))
-        total += np.matmul(left.transpose(0, 2, 1), right).sum(axis=0, dtype=total.dtype)
-    out[...] = total
+    for columns in chunks(b.shape[1], width):
+        panel = b[:, columns]
+        total = np.zeros(out[:, columns].shape, np.promote_types(out.dtype, np.float64))
+        if whole < len(a):
+            total += a[whole:].T @ panel[whole:]
+        for runs in chunks(whole // _RUN, min(_SCRATCH_BYTES // (total.size * out.itemsize), _RUN)):
+            rows = slice(_RUN * runs.start, _RUN * runs.stop)
+            left = a[rows].reshape(-1, _RUN, height).transpose(0, 2, 1)
+            right = panel[rows].reshape(-1, _RUN, panel.shape[1])
+            products = (left.copy()[:, :, None] @ right[:, None])[:, :, 0] if by_vectors else left @ right
+            total += products.sum(axis=0, dtype=total.dtype)
+        out[:, columns] = total

@@ -17,6 +17,8 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from hpcbpx.errors import InputError
+
 _PACKAGE = Path(__file__).parent
 # Whoever can write here can already replace the package's bytecode, so it needs no check of ownership.
 _INSTALLED = _PACKAGE / "__pycache__"
@@ -31,6 +33,8 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     import numba
 
     dispatcher = numba.njit(**_OPTIONS)(function)
+    if dispatcher is function:
+        raise InputError("NUMBA_DISABLE_JIT is set, but the kernels only run compiled; unset it")
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 

@@ -93,6 +93,11 @@ def lanes(typing: Any, vector: Any) -> Any:
 
 
 @_intrinsic
+def size_of(typing: Any, element: Any) -> Any:
+    return types.int64(element), lambda *_: _INT64(element.bitwidth // 8)
+
+
+@_intrinsic
 def count_bits(typing: Any, vector: Any) -> Any:
     """Return the number of ones in each integer lane."""
 

@@ -1,9 +1,11 @@
 """Runs `Sums` in each kind of arithmetic.
 
 An entry of a target depends only on the entries at the same place in other slots. So all steps run on
-one row before any runs on the next: narrow strips that lie side by side are then read in the order of
-memory, and what one step wrote is still in the cache when the next reads it. For the same reason,
-threads can take ranges of rows or columns. Slots that are written must not overlap other slots in part.
+one band of rows before any runs on the next, which finds what earlier steps wrote still in the cache.
+For tall strips the band is one row, so that strips side by side are read in the order of memory. For the
+same reason, threads can take ranges of rows or columns.
+
+So a slot that is written may overlap another only if the two have the same top left corner and stride.
 """
 
 import functools
@@ -21,6 +23,10 @@ from hpcbpx.algebra.jit import INLINE_OPTIONS, kernel, subroutine
 from hpcbpx.algebra.sums import Sums
 
 _BYTES_PER_THREAD = 4 << 20
+_BAND_BYTES = 1 << 16
+# Narrower and taller targets count as strips.
+_STRIP_BYTES, _STRIP_HEIGHT = 2048, 64
+_SHORT_ROW_BYTES = 8192
 _ADDRESS, _STRIDE, _HEIGHT, _WIDTH = range(4)
 
 
@@ -43,7 +49,10 @@ def run(
         return
     height, width = targets[:, _HEIGHT:].max(axis=0).tolist()
     starts = np.array(sums.starts, np.int64)
-    work = functools.partial(_run, targets, starts, sources, weights, dtype.type(0), dtype.itemsize, modulus)
+    row_bytes = max(width, 1) * dtype.itemsize
+    is_strip = row_bytes <= _STRIP_BYTES and height > _STRIP_HEIGHT
+    band = 1 if is_strip else -(-_BAND_BYTES // row_bytes)
+    work = functools.partial(_run, targets, starts, sources, weights, dtype.type(0), modulus, band)
     if threads > 1:
         moved = int(targets[:, _HEIGHT] * targets[:, _WIDTH] @ (np.diff(starts) + 1)) * dtype.itemsize
         threads = min(threads, moved // _BYTES_PER_THREAD)
@@ -113,40 +122,44 @@ def _sum_vector(
     row: int,
     column: int,
     element: Any,
-    size: int,
     modulus: Any,
 ) -> Any:
     """Sum the terms from `first` to `last` over one vector's worth of a row."""
-    total = zero
+    total, size = zero, simd.size_of(element)
     for term in range(first, last):
         index = np.uint64(term)  # Spares the test for a negative index.
         count = sources[index, _WIDTH] - column
         if row < sources[index, _HEIGHT] and count > 0:
             address = sources[index, _ADDRESS] + row * sources[index, _STRIDE] + column * size
+            # The processor finds its way along a long row, but not from one short row to the next.
+            if sources[index, _WIDTH] * size <= _SHORT_ROW_BYTES:
+                for offset in range(0, simd.lanes(zero) * size, 64):
+                    simd.prefetch(address + sources[index, _STRIDE] + offset)
             total = _add_term(total, simd.load(address, count, element, zero), weights[index], modulus)
     return total
 
 
 @kernel
 def _run(
-    targets: Any, starts: Any, sources: Any, weights: Any, element: Any, size: int, modulus: Any,
+    targets: Any, starts: Any, sources: Any, weights: Any, element: Any, modulus: Any, band: int,
     top: int, bottom: int, left: int, right: int,
 ) -> None:  # fmt: skip
-    lane = weights.dtype.type(0)
+    lane, size = weights.dtype.type(0), simd.size_of(element)
     wide, narrow = simd.zeros(lane, 256), simd.zeros(lane, 64)
-    for row in range(top, bottom):
+    for band_top in range(top, bottom, band):
+        band_bottom = band_top + band if band_top + band < bottom else bottom
         for step in range(len(targets)):
-            if row >= targets[step, _HEIGHT]:
-                continue
             first, last = starts[step], starts[step + 1]
-            address = targets[step, _ADDRESS] + row * targets[step, _STRIDE]
-            column, end = left, targets[step, _WIDTH]
-            end = end if end < right else right
-            while column + simd.lanes(wide) <= end:
-                many = _sum_vector(wide, sources, weights, first, last, row, column, element, size, modulus)
-                simd.store(address + column * size, simd.lanes(wide), element, many)
-                column += simd.lanes(wide)
-            while column < end:
-                few = _sum_vector(narrow, sources, weights, first, last, row, column, element, size, modulus)
-                simd.store(address + column * size, end - column, element, few)
-                column += simd.lanes(narrow)
+            height, width = targets[step, _HEIGHT], targets[step, _WIDTH]
+            end = width if width < right else right
+            for row in range(band_top, height if height < band_bottom else band_bottom):
+                address = targets[step, _ADDRESS] + row * targets[step, _STRIDE]
+                column = left
+                while column + simd.lanes(wide) <= end:
+                    many = _sum_vector(wide, sources, weights, first, last, row, column, element, modulus)
+                    simd.store(address + column * size, simd.lanes(wide), element, many)
+                    column += simd.lanes(wide)
+                while column < end:
+                    few = _sum_vector(narrow, sources, weights, first, last, row, column, element, modulus)
+                    simd.store(address + column * size, end - column, element, few)
+                    column += simd.lanes(narrow)

@@ -59,7 +59,7 @@ def test_magnitudes_decide_the_number_of_gemms(a_bits, b_bits, gemms):
 @pytest.mark.parametrize("modulus", [None, 2, 2**31 - 1])
 def test_scratch_space_does_not_grow_with_the_operands(modulus):
     arithmetic = exact(modulus)
-    a = integers(np.random.default_rng(2), (4000, 400), arithmetic.operand_type, 30 if modulus else 64)
+    a = integers(np.random.default_rng(2), (8000, 150), arithmetic.operand_type, 30 if modulus else 64)
     product(arithmetic, a[:1], a[:1])
     tracemalloc.start()
     c = product(arithmetic, a, a)

@@ -51,7 +51,7 @@ def reference(arithmetic, array, rectangles, steps):
 def test_random_steps_on_ragged_slots(arithmetic, dtype, threads, monkeypatch):
     monkeypatch.setattr(sum_kernels, "_BYTES_PER_THREAD", 1)
     rng, dtype = np.random.default_rng(threads), np.dtype(dtype)
-    for height, width in [(1, 1), (1, 700), (2, 90), (40, 9), (30, 8), (5, 300), (3, 33)] * 2:
+    for height, width in [(1, 1), (1, 700), (2, 90), (70, 9), (30, 8), (5, 300), (3, 33)] * 2:
         array = random_array(rng, arithmetic, (2 * height, 4 * width), dtype)
         corners = [(top, left) for top in (0, height) for left in range(0, 4 * width, width)]
         sizes = np.where(rng.random((8, 2)) < 0.6, (height, width), rng.integers(0, (height, width), (8, 2)))
@@ -69,6 +69,15 @@ def test_random_steps_on_ragged_slots(arithmetic, dtype, threads, monkeypatch):
             np.testing.assert_array_equal(array, expected)
         else:
             np.testing.assert_allclose(array, expected, rtol=0, atol=100 * np.finfo(dtype).eps)
+
+
+def test_steps_that_span_several_bands():
+    array = np.random.default_rng(0).integers(-9, 9, (3 * 70, 300))
+    rectangles = [(0, 70, 0, 300), (70, 131, 0, 299), (140, 210, 0, 300)]
+    steps = [(1, [(0, 2), (1, 1)]), (2, [(1, -1), (2, 3)]), (0, [(2, 1)])]
+    expected = reference(exact(None), array, rectangles, steps)
+    exact(None).run_sums(Sums.of(steps), slots_in(array, rectangles), array.dtype)
+    np.testing.assert_array_equal(array, expected)
 
 
 def test_no_steps_change_nothing():
