@@ -1,0 +1,1 @@
+"""Facts about this machine. Importing these modules loads neither MPI nor NumPy."""
