@@ -1,0 +1,113 @@
+"""A matrix that lies row by row in an open file, written and read in bounded memory."""
+
+import ctypes
+import errno
+import os
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+SLAB_BYTES = 4 << 20
+
+Box = tuple[int, int, int, int]  # top, bottom, left, right
+
+
+@dataclass(frozen=True)
+class StoredMatrix:
+    descriptor: int
+    offset: int
+    columns: int
+    dtype: np.dtype
+
+    def write(self, box: Box, values: np.ndarray, *, checksum: bool) -> int:
+        """Store a block, and return its CRC-32 if asked to."""
+        crc = 0
+        for rows, columns in self._slabs(box):
+            slab = np.ascontiguousarray(values[rows, columns], self.dtype)
+            for position, run in self._runs(box[0] + rows.start, box[2] + columns.start, slab):
+                write_at(self.descriptor, position, run)
+            if checksum:
+                crc = zlib.crc32(slab.view(np.uint8).data, crc)
+        return crc
+
+    def read(self, box: Box) -> np.ndarray:
+        values = np.zeros((box[1] - box[0], box[3] - box[2]), self.dtype)
+        for rows, columns in self._slabs(box):
+            for position, run in self._runs(
+                box[0] + rows.start, box[2] + columns.start, values[rows, columns]
+            ):
+                os.preadv(self.descriptor, [run], position)
+        return values
+
+    def checksum(self, box: Box) -> int:
+        """Return the CRC-32 of what the file now holds of a block."""
+        top, _, left, _ = box
+        crc = 0
+        for rows, columns in self._slabs(box):
+            slab = self.read((top + rows.start, top + rows.stop, left + columns.start, left + columns.stop))
+            crc = zlib.crc32(slab.view(np.uint8).data, crc)
+        return crc
+
+    def start_write_back(self, top: int, bottom: int) -> None:
+        """Have the disk start on finished rows, so that the final sync finds little left to do."""
+        row_bytes = self.columns * self.dtype.itemsize
+        if hasattr(os, "posix_fadvise"):
+            start, length = self.offset + top * row_bytes, (bottom - top) * row_bytes
+            os.posix_fadvise(self.descriptor, start, length, os.POSIX_FADV_DONTNEED)
+
+    def _slabs(self, box: Box) -> Iterator[tuple[slice, slice]]:
+        return slabs(box[1] - box[0], box[3] - box[2], SLAB_BYTES // self.dtype.itemsize)
+
+    def _runs(self, top: int, left: int, slab: np.ndarray) -> Iterator[tuple[int, memoryview]]:
+        """Yield the parts of a contiguous slab that are contiguous in the file too, with their places."""
+        data = slab.reshape(-1).view(np.uint8).data
+        row_bytes = self.columns * self.dtype.itemsize
+        length = len(data) if slab.shape[1] == self.columns else len(data) // len(slab)
+        position = self.offset + top * row_bytes + left * self.dtype.itemsize
+        for start in range(0, len(data), length):
+            yield position, data[start : start + length]
+            position += row_bytes
+
+
+def slabs(height: int, width: int, entries: int) -> Iterator[tuple[slice, slice]]:
+    """Cut a block, in row-major order, into whole rows or parts of one row, of at most `entries` each."""
+    if width:
+        step = max(1, entries // width)
+        for top in range(0, height, step):
+            for left in range(0, width, entries):
+                yield slice(top, min(top + step, height)), slice(left, min(left + entries, width))
+
+
+def write_at(descriptor: int, position: int, data: bytes | memoryview) -> None:
+    while data:
+        written = os.pwrite(descriptor, data, position)
+        data, position = data[written:], position + written
+
+
+def copy_range(source: int, destination: int, start: int, stop: int) -> None:
+    """Copy bytes to the same place in another file; inside the file system, where it can do that."""
+    while start < stop:
+        try:
+            copied = os.copy_file_range(source, destination, stop - start, start, start)
+        except (OSError, AttributeError):
+            copied = 0
+        if not copied:
+            data = os.pread(source, min(SLAB_BYTES, stop - start), start)
+            if not data:
+                raise OSError(errno.EIO, "the file shrank while it was being copied")
+            write_at(destination, start, data)
+            copied = len(data)
+        start += copied
+
+
+def reserve(descriptor: int, size: int) -> None:
+    """Give a file its size, and claim the disk space now if the file system can."""
+    os.ftruncate(descriptor, size)
+    # Where it cannot, os.posix_fallocate would write to every block instead.
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+    if fallocate and fallocate(descriptor, 0, ctypes.c_int64(0), ctypes.c_int64(size)):
+        code = ctypes.get_errno()
+        if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise OSError(code, os.strerror(code))
