@@ -15,6 +15,7 @@ from hpcbpx.errors import InputError
 MAX_TERMS = 5_000_000
 """The most block numbers that a code is spelled out with."""
 MAX_ARRAY_NODES = 1024
+MAX_MOJETTE_NODES = 1_000_000
 
 
 @dataclass(frozen=True)
@@ -85,12 +86,14 @@ def mojette_form(name: CodeName, nodes: int, tolerate: int | None, strips: int) 
     directions = tuple(name.directions)
     if directions and qe:
         raise InputError("qe chooses the directions itself; give either qe or directions")
+    if not 1 <= nodes <= MAX_MOJETTE_NODES:
+        raise InputError(f"a Mojette code needs between 1 and {MAX_MOJETTE_NODES:,} nodes, not {nodes}")
+    if name.systematic and k is not None and k > nodes:
+        raise InputError(f"{k} data lines do not fit on {nodes} nodes; lower k")
     if not directions:
         count = nodes
         if name.systematic:
             count = _tolerance(nodes, tolerate) if k is None else nodes - k
-        if count < 0:
-            raise InputError(f"{k} data lines do not fit on {nodes} nodes; lower k")
         directions = mojette.second_construction(count, qe) if qe else mojette.first_construction(count)
     if k is None and name.systematic:
         k = max(1, nodes - len(directions))

@@ -10,8 +10,9 @@ from math import comb
 from hpcbpx.codes.code import Code
 from hpcbpx.codes.peeling import mask_of, peel
 
-EFFORT = 5_000_000
+EFFORT = 6_000_000
 """Visits to a symbol that one survey may spend."""
+MAX_BLOCKS = 10_000
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,17 @@ class Survey:
         return self.tried < self.patterns
 
 
+def _visits(code: Code) -> int:
+    """An estimate for one run of peeling: coded symbols wait through many waves, and long masks are slow."""
+    degrees = [len(symbol) for column in code.columns for symbol in column]
+    coded = sum(degree > 1 for degree in degrees)
+    return (20 + len(degrees) + coded * min(coded, code.k + code.b) // 3) * (1 + code.blocks // 2000)
+
+
+def is_checkable(code: Code) -> bool:
+    return code.blocks <= MAX_BLOCKS and _visits(code) <= EFFORT
+
+
 class Losses:
     """A code cut into the units that fail together: its nodes, or its single processors."""
 
@@ -37,10 +49,7 @@ class Losses:
         columns = [[mask_of(symbol) for symbol in column] for column in code.columns]
         self.units = [[mask] for column in columns for mask in column] if processors else columns
         self._blocks = (1 << code.blocks) - 1
-        degrees = [len(symbol) for column in code.columns for symbol in column]
-        # A coded symbol waits for some b waves, and long masks slow every visit.
-        visits = (len(degrees) + code.b * sum(degree > 1 for degree in degrees)) * (1 + code.blocks // 2000)
-        self.affordable = max(1, effort // (visits + 20))
+        self.affordable = max(1, effort // _visits(code))
 
     def missing(self, lost: Iterable[int]) -> int:
         """The blocks that peeling cannot reach without these units."""
@@ -108,3 +117,19 @@ def processor_threshold(code: Code) -> tuple[int, int]:
     # The loss of t processors touches at most t nodes, so the code's tolerance carries over.
     proven, at_most = Losses(code, processors=True).survivable(code.tolerance, _rarest(symbols) - 1)
     return len(symbols) - at_most, len(symbols) - proven
+
+
+@dataclass(frozen=True)
+class Findings:
+    enough_nodes: Survey
+    """Losses of as many nodes as the code tolerates."""
+    fewer_nodes: Survey | None
+    """Losses of one node more, if the rest can hold enough symbols."""
+    threshold: tuple[int, int]
+
+
+def examine(code: Code) -> Findings:
+    losses = Losses(code)
+    fullest = sorted(map(len, code.columns))[code.tolerance + 1 :]
+    fewer = losses.survey(code.tolerance + 1) if sum(fullest) >= code.blocks else None
+    return Findings(losses.survey(code.tolerance), fewer, processor_threshold(code))

@@ -8,7 +8,7 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from hpcbpx.codes.checks import EFFORT, Losses, node_tolerance
+from hpcbpx.codes.checks import EFFORT, Losses, is_checkable, node_tolerance
 from hpcbpx.codes.code import Code, Symbol
 from hpcbpx.codes.peeling import members
 from hpcbpx.errors import InputError
@@ -16,7 +16,7 @@ from hpcbpx.errors import InputError
 VERSION = 1
 _KEYS = ("version", "k", "b", "nodes", "tolerance")
 _MAX_BYTES = 1 << 20
-_PROOF_EFFORT = 10 * EFFORT
+_PROOF_EFFORT = 5 * EFFORT
 
 
 def format_symbol(symbol: Symbol) -> str:
@@ -71,7 +71,7 @@ def _parse_toml(content: bytes) -> dict[str, Any]:
     # can hold more than ASCII, so a legacy code page does no harm.
     text = content.decode(json.detect_encoding(content), errors="replace")
     try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", text))
+        return tomllib.loads(re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " "))
     except (ValueError, RecursionError) as error:
         raise InputError(f"not valid TOML: {error}; see 'hpcbpx code --help' for the format") from None
 
@@ -116,6 +116,8 @@ def _require_decodable(code: Code) -> None:
     if len(used) < code.blocks:
         absent = next(block for block in range(code.blocks) if block not in used)
         raise InputError(f"no symbol holds v{absent + 1}; add it, or correct k and b")
+    if not is_checkable(code):
+        raise InputError(f"a code of {code.blocks:,} blocks is too large to check by peeling; lower b or k")
     if missing := Losses(code).missing(()):
         raise InputError(
             f"peeling never reaches v{next(members(missing)) + 1}, even with every node; "

@@ -4,6 +4,13 @@ from math import isqrt
 
 Edge = tuple[int, int]
 
+# The two lengths below 35 that neither formula reaches, found by backtracking over starters.
+_STARTERS = {
+    15: [(1, 6), (2, 9), (3, 7), (4, 13), (5, 8), (10, 11), (12, 14)],
+    27: [(1, 14), (2, 12), (3, 22), (4, 16), (5, 11), (6, 8), (7, 25), (9, 20), (10, 15), (13, 17), (18, 21),
+         (19, 26), (23, 24)],
+}  # fmt: skip
+
 
 def is_prime(number: int) -> bool:
     return number > 1 and all(number % divisor for divisor in range(2, isqrt(number) + 1))
@@ -11,11 +18,13 @@ def is_prime(number: int) -> bool:
 
 def has_factorisation(n: int) -> bool:
     """Whether `perfect_factorisation(n)` is available."""
-    return n >= 3 and n % 2 == 1 and (is_prime(n) or is_prime((n + 1) // 2))
+    return n >= 3 and n % 2 == 1 and (n in _STARTERS or is_prime(n) or is_prime((n + 1) // 2))
 
 
 def perfect_factorisation(n: int) -> list[list[Edge]]:
     """Split the edges on vertices 0..n into n perfect matchings."""
+    if n in _STARTERS:
+        return _rotations(n, _STARTERS[n])
     if is_prime(n):
         return _rotations(n, [(j, -j) for j in range(1, (n + 1) // 2)])
     return _twice_a_prime((n + 1) // 2)

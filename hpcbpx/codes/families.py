@@ -65,7 +65,7 @@ def family_code(name: str, n: int, tolerate: int | None) -> Code:
             return min(codes, key=_demerits)
     asked = f"{n} node{'s' * (n != 1)}" + ("" if tolerate is None else f" and a tolerance of {tolerate}")
     raise InputError(
-        f"there is no {name} code for {asked}: the family {family.scope}; "
+        f"the family {name!r} has no code for {asked}: it {family.scope}; "
         "change the nodes or the tolerance, or use --scheme mojette without --code"
     )
 
@@ -77,8 +77,7 @@ def best_array_code(n: int, tolerate: int, strips: int) -> Code:
     candidates += [code for family in FAMILIES.values() for code in family.members(n, k)]
     if codes := list(_cut_to(n, candidates)):
         return min(codes, key=_demerits)
-    # In each of the C(n, t) losses, the block that is peeled last lies in the t lost columns and one
-    # more. A block can play that part t + 1 times, so C(n, t) <= (t + 1)·k·b.
+    # C(n, t) <= (t + 1)·k·b, solved for b. `bounds.has_enough_blocks` has the proof.
     least_b = -(-comb(n, tolerate) // ((tolerate + 1) * k))
     subject = f"no exact array code that tolerates {tolerate} of {n} nodes"
     if least_b > strips:

@@ -20,13 +20,13 @@ def rank_factors(symbol: Symbol, k: int, b: int) -> list[Factor]:
     cells = [divmod(block, b) for block in symbol]
     by_rows = _group_equal_rows(cells)
     by_columns = [(rows, columns) for columns, rows in _group_equal_rows((z, row) for row, z in cells)]
-    grouped = min(by_rows, by_columns, key=len)
-    return min(grouped, _eliminate(grouped), key=len)
+    # Elimination makes the column weights independent, and the row weights of `by_rows` already are.
+    return min(by_rows, by_columns, _eliminate(by_rows), key=len)
 
 
-def is_gray(symbol: Symbol, k: int, b: int) -> bool:
-    """Whether no adding of operands beforehand turns the symbol into one product."""
-    return len(rank_factors(symbol, k, b)) > 1
+def is_gray(symbol: Symbol, b: int) -> bool:
+    """Whether the rank is above one: the blocks do not fill a rectangle, so one product cannot sum them."""
+    return len({block // b for block in symbol}) * len({block % b for block in symbol}) > len(symbol)
 
 
 def _group_equal_rows(cells: Iterable[tuple[int, int]]) -> list[Factor]:

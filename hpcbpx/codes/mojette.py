@@ -35,8 +35,18 @@ def bins(k: int, b: int, direction: Direction) -> int:
 
 
 def nonempty_bins(k: int, b: int, direction: Direction) -> int:
+    return k * b - _runs(k, b, direction, 2)
+
+
+def gray_bins(k: int, b: int, direction: Direction) -> int:
+    """The bins that sum blocks from several rows and several columns of the grid."""
+    return _runs(k, b, direction, 2) - _runs(k, b, direction, 3) if all(direction) else 0
+
+
+def _runs(k: int, b: int, direction: Direction, length: int) -> int:
+    """The places where `length` blocks follow each other in one bin."""
     p, q = map(abs, direction)
-    return k * b - max(b - p, 0) * max(k - q, 0)
+    return max(b - (length - 1) * p, 0) * max(k - (length - 1) * q, 0)
 
 
 def degree(k: int, b: int, direction: Direction) -> int:
@@ -66,10 +76,13 @@ def katz_threshold(k: int, b: int, directions: Sequence[Direction]) -> int:
     return max(size for size, _ in failing) + 1
 
 
-def projections_needed(k: int, directions: Sequence[Direction]) -> int:
-    """The paper's count, which holds for every b: any this many projections have |q| summing to k."""
-    sums = accumulate(sorted(abs(q) for _, q in directions))
-    return sum(total < k for total in sums) + 1
+def projections_needed(k: int, b: int, directions: Sequence[Direction]) -> int:
+    """The paper's count, which holds for every b: any this many projections have |q| summing to k.
+
+    Where all of them together fall short of k, the count for this b.
+    """
+    sums = list(accumulate(sorted(abs(q) for _, q in directions)))
+    return sum(total < k for total in sums) + 1 if sums[-1] >= k else katz_threshold(k, b, directions)
 
 
 def worst_overhead(k: int, b: int, directions: Sequence[Direction], count: int) -> Fraction:
@@ -119,9 +132,13 @@ def mojette_code(k: int, b: int, directions: Sequence[Direction], systematic: bo
 def _build(k: int, b: int, directions: tuple[Direction, ...], systematic: bool) -> Code:
     spare = tolerance(k, b, directions, systematic)
     lines = range(k if systematic else 0)
-    columns = [tuple((line * b + strip,) for strip in range(b)) for line in lines]
+    columns: list[tuple[Symbol, ...]] = [tuple((line * b + strip,) for strip in range(b)) for line in lines]
     columns += [projection(k, b, direction) for direction in directions]
-    return Code("mojette:systematic" if systematic else "mojette", k, b, tuple(columns), spare)
+    return Code(code_name(systematic), k, b, tuple(columns), spare)
+
+
+def code_name(systematic: bool) -> str:
+    return "mojette:systematic" if systematic else "mojette"
 
 
 def _validate(k: int, b: int, directions: Sequence[Direction]) -> None:

@@ -1,7 +1,6 @@
 """The text of `--code`: NAME[:OPTION,...], such as ``chain:b=4`` or ``mojette:systematic,0/1,-1/2``."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 
@@ -51,15 +50,13 @@ def parse_name(text: str) -> CodeName | None:
 
 
 def set_number(name: CodeName, key: str, value: int) -> None:
-    if value < 1:
-        raise InputError(f"{key} must be at least 1, not {value}")
+    if not 1 <= value < 10**18:
+        raise InputError(f"{key} must be at least 1 and below 10^18, not {value}")
     if name.numbers.setdefault(key, value) != value:
         raise InputError(f"{key} is given as both {name.numbers[key]} and {value}; keep one")
 
 
 def unknown_name(text: str) -> InputError:
-    close: Iterable[str] = get_close_matches(_squeeze(text.partition(":")[0]), _SPELLINGS, n=1)
-    hint = "".join(f"did you mean {_SPELLINGS[match]}? " for match in close)
-    return InputError(
-        f"{text!r} is neither a code nor a file; {hint}{'The' if hint else 'the'} codes are {', '.join(NAMES)}"
-    )
+    close = get_close_matches(_squeeze(text.partition(":")[0]), _SPELLINGS, n=1)
+    remedy = f"did you mean {_SPELLINGS[close[0]]}?" if close else f"the codes are {', '.join(NAMES)}"
+    return InputError(f"{text!r} is neither a code nor a file; {remedy}")
