@@ -12,6 +12,8 @@ from hpcbpx.codes.peeling import mask_of, peel
 
 EFFORT = 6_000_000
 """Visits to a symbol that one survey may spend."""
+_SIDE_EFFORT = EFFORT // 10
+"""The same, for a survey on which no promise of the code rests."""
 MAX_BLOCKS = 10_000
 
 
@@ -115,7 +117,8 @@ def processor_threshold(code: Code) -> tuple[int, int]:
     """Bounds on the least m for which any m symbols peel."""
     symbols = [symbol for column in code.columns for symbol in column]
     # The loss of t processors touches at most t nodes, so the code's tolerance carries over.
-    proven, at_most = Losses(code, processors=True).survivable(code.tolerance, _rarest(symbols) - 1)
+    losses = Losses(code, processors=True, effort=_SIDE_EFFORT)
+    proven, at_most = losses.survivable(code.tolerance, _rarest(symbols) - 1)
     return len(symbols) - at_most, len(symbols) - proven
 
 
@@ -129,7 +132,8 @@ class Findings:
 
 
 def examine(code: Code) -> Findings:
-    losses = Losses(code)
     fullest = sorted(map(len, code.columns))[code.tolerance + 1 :]
-    fewer = losses.survey(code.tolerance + 1) if sum(fullest) >= code.blocks else None
-    return Findings(losses.survey(code.tolerance), fewer, processor_threshold(code))
+    fewer = (
+        Losses(code, effort=_SIDE_EFFORT).survey(code.tolerance + 1) if sum(fullest) >= code.blocks else None
+    )
+    return Findings(Losses(code).survey(code.tolerance), fewer, processor_threshold(code))
