@@ -1,13 +1,14 @@
 """What a file holds, and which of its objects the user means."""
 
 import difflib
+import math
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from hpcbpx.errors import InputError
-from hpcbpx.io.source import Container, NotAMatrix, Reading, Source, format_shape, naming
+from hpcbpx.io.source import Container, NotAMatrix, Reading, format_shape, naming
 
 _LISTED = 6
 
@@ -17,14 +18,17 @@ class Entry:
     """One object of a file: a matrix with its notes, or the reason why it cannot be an operand."""
 
     name: str
-    source: Source | None = None
+    shape: tuple[int, int] | None = None
+    dtype: str = ""
+    is_vector: bool = False
     notes: Sequence[str] = ()
     problem: str = ""
-    is_numeric: bool = True
+    is_numeric: bool = True  # Also true of a matrix that cannot be read.
 
     def __str__(self) -> str:
-        detail = format_shape(self.source.shape) if self.source else self.problem.split(";")[0]
-        return f"{printable(self.name)} ({detail})"
+        return printable(
+            f"{self.name} ({format_shape(self.shape) if self.shape else self.problem.split(';')[0]})"
+        )
 
 
 def printable(text: str) -> str:
@@ -41,9 +45,10 @@ def examine(container: Container, name: str) -> Entry:
     try:
         with naming(""):
             try:
-                return Entry(name, container.open(name, reading), reading.notes)
+                source = container.open(name, reading)
             except NotAMatrix as error:
                 return Entry(name, problem=error.what, is_numeric=False)
+            return Entry(name, source.shape, source.dtype.name, source.is_vector, reading.notes)
     except InputError as error:
         return Entry(name, problem=str(error).strip())
 
@@ -90,8 +95,8 @@ def missing_file(file: str) -> InputError:
 def _candidates(entries: list[Entry]) -> list[Entry]:
     """The matrices, largest first. Vectors and single numbers count only where there is nothing else."""
     numeric = [entry for entry in entries if entry.is_numeric]
-    numeric.sort(key=lambda entry: -entry.source.shape[0] * entry.source.shape[1] if entry.source else 0)
-    matrices = [e for e in numeric if not e.source or not (e.source.is_vector or e.source.shape == (1, 1))]
+    numeric.sort(key=lambda entry: -math.prod(entry.shape or (0,)))
+    matrices = [entry for entry in numeric if not entry.is_vector and entry.shape != (1, 1)]
     return matrices or numeric
 
 

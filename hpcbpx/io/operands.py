@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, Self
@@ -17,21 +18,27 @@ from hpcbpx.io.source import Container, Reading, Source, Transposed, block_shape
 def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
     """Split FILE[:DATASET], where both parts may hold colons.
 
-    The longest prefix that names a file wins. A file that is yet to be made ends at the first colon
-    that follows the deepest directory that exists.
+    The longest prefix that names a file wins. The name of a file that is yet to be made takes in every
+    directory that exists, and then ends after its extension, or failing that at the next colon.
     """
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a file name; write FILE or FILE:DATASET")
     ends = [index for index, character in enumerate(text) if character == ":" and index] + [len(text)]
-    splits = [(text[:end], text[end + 1 :] or None) for end in ends]
-    for file, dataset in reversed(splits):
-        if os.path.exists(file) and not os.path.isdir(file):
-            return Path(file), dataset
-    placed = [split for split in splits if os.path.isdir(os.path.dirname(split[0]) or ".")] or splits
-    file, dataset = max(placed, key=lambda split: len(os.path.dirname(split[0])) * (placed is not splits))
-    if must_exist:
-        raise missing_file(file)
-    return Path(file), dataset
+    existing = [end for end in ends if os.path.exists(text[:end]) and not os.path.isdir(text[:end])]
+    end = existing[-1] if existing else _end_of_new_file(text, ends)
+    if must_exist and not existing:
+        raise missing_file(text[:end])
+    return Path(text[:end]), text[end + 1 :] or None
+
+
+def _end_of_new_file(text: str, ends: list[int]) -> int:
+    folders = [
+        index for index, character in enumerate(text) if character == "/" and os.path.isdir(text[:index])
+    ]
+    start = max(folders, default=0)
+    limit = text.find(":/", start) if ":/" in text[start:] else len(text)
+    ends = [end for end in ends if start < end <= limit] or [len(text)]
+    return next((end for end in ends if re.search(r"\.[A-Za-z]\w*$", text[:end])), ends[0])
 
 
 class Operand:
@@ -53,7 +60,7 @@ class Operand:
                 source = self._open(container)
                 status = self.path.stat()
                 place = container.address(self.name) or (status.st_dev, status.st_ino, self.name)
-                self._files = [self.path, *sorted(self._reading.files)]
+                self._files = sorted({file.resolve() for file in (self.path, *self._reading.files)})
                 self._stamps = self._stamp_files()
         except BaseException:
             self.close()
@@ -79,7 +86,7 @@ class Operand:
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""
         with naming(self.label):
-            facts = (str(self.path.resolve()), self.name, self._stamp_files())
+            facts = (list(map(str, self._files)), self.name, self._stamp_files())
         return hashlib.sha256(ascii((facts, self.shape, self.dtype.name, self._options)).encode()).hexdigest()
 
     def close(self) -> None:
@@ -114,7 +121,7 @@ class Operand:
 
 
 def open_operand(spec: str, *, transpose: bool = False, fill: float | None = None) -> Operand:
-    """Open FILE[:DATASET]. `transpose` applies after the file's conventions; `fill` replaces missing cells."""
+    """Open FILE[:DATASET]. `transpose` follows the file's conventions; `fill` replaces missing cells."""
     return Operand(*split_spec(spec), transpose, fill)
 
 

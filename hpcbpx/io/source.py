@@ -60,7 +60,7 @@ class Reading:
     fill: float | None = None
     uses_fill: bool = False
     notes: list[str] = field(default_factory=list)
-    files: set[Path] = field(default_factory=set)  # Others that hold its data or lead to them.
+    files: set[Path] = field(default_factory=set)  # Those that hold its data.
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -124,10 +124,10 @@ class Transposed(Source):
 
 
 class InMemory(Source):
-    def __init__(self, values: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, dtype: np.dtype | None = None) -> None:
         self.values = values
         self.shape = matrix_shape(values.shape)
-        self.dtype = number_type(values.dtype)
+        self.dtype = number_type(dtype or values.dtype)
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         cast(out, self.values[rows, columns])
@@ -174,7 +174,7 @@ def refuse_if_hollow(shape: tuple[int, int], dtype: np.dtype, stored: int, expec
     """Refuse an enormous matrix of which the file holds next to nothing: reading it would take for ever."""
     size = shape[0] * shape[1] * dtype.itemsize
     if size > ENORMOUS_BYTES and stored * 1000 < expected:
-        holds = f"holds only {stored} {unit}" if stored else "its data were never written"
+        holds = f"holds only {stored} {unit}" if stored else "no data were ever written"
         raise Unreadable(
             f"declares a {format_shape(shape)} matrix ({format_size(size)}), but {holds}; "
             "check the program that wrote it"
@@ -192,7 +192,7 @@ def slabs(
     rows: slice, columns: slice, out: np.ndarray, chunks: tuple[int, int] | None, cells: int | None = None
 ) -> Iterator[tuple[slice, slice, np.ndarray]]:
     """Cut a block into pieces of about `cells` entries, never through a chunk; yield each with its `out`."""
-    cells = cells or max(SLAB_BYTES // 8, 1)
+    cells = cells or SLAB_BYTES // 8
     chunk_height, chunk_width = chunks or (1, 1)
     height, width = out.shape
     # A transposing copy is fast only where it writes whole cache lines.

@@ -1,0 +1,123 @@
+"""HDF5 files: finding an object, and the convention by which its writer meant it to be read."""
+
+import os
+from collections.abc import Hashable, Iterator
+from pathlib import Path
+
+import h5py
+
+from hpcbpx.io.formats import anndata, frames, julia, matlab73, netcdf
+from hpcbpx.io.formats import hdf5_objects as objects
+from hpcbpx.io.formats.hdf5_array import Hdf5Array
+from hpcbpx.io.source import Container, NotAMatrix, Reading, Source, Unreadable
+
+# Groups in which MATLAB and Julia keep their own records.
+_PRIVATE = ("/#refs#", "/#subsystem#", "/_types", "/_refs", "/_creator")
+
+
+class Hdf5File(Container):
+    def __init__(self, path: Path) -> None:
+        self._file = objects.open_file(path)
+        self._header = _user_block(self._file)
+
+    @property
+    def kind(self) -> str:  # type: ignore[override]
+        if self._header.startswith(b"MATLAB"):
+            return "MATLAB v7.3"
+        if self._header.startswith(julia.HEADERS):
+            return "Julia JLD"
+        return "NetCDF-4" if "_NCProperties" in self._file.attrs else "HDF5"
+
+    def names(self) -> Iterator[str]:
+        return self._walk(self._file, "", {objects.address_of(self._file["/"])})
+
+    def find(self, name: str) -> str | None:
+        parts = [part for part in name.split("/") if part not in ("", ".")]
+        item = self._file
+        for index, part in enumerate(parts):
+            if not isinstance(item, h5py.Group) or not objects.has_link(item, part):
+                return None
+            if index < len(parts) - 1:
+                try:
+                    item = objects.follow(item, part)
+                except Unreadable:
+                    return "/" + "/".join(parts[: index + 1])  # Opening it will say what is wrong.
+        return "/" + "/".join(parts)
+
+    def open(self, name: str, reading: Reading) -> Source:
+        item = self._object(name)
+        reading.files.add(objects.path_of(item))
+        if "MATLAB_class" in item.attrs:
+            return matlab73.open_variable(item, reading)
+        if isinstance(item, h5py.Group):
+            return _open_group(item, name, reading)
+        if not isinstance(item, h5py.Dataset):
+            raise NotAMatrix("a named datatype")
+        if _user_block(item).startswith(julia.HEADERS):
+            return julia.open_variable(item, reading)
+        if frames.is_values(item):
+            return frames.open_values(item, reading)
+        if netcdf.is_bare_dimension(item):
+            raise NotAMatrix("a NetCDF dimension")
+        is_netcdf = any(mark in item.attrs for mark in ("_Netcdf4Dimid", "_Netcdf4Coordinates"))
+        is_netcdf = is_netcdf or "_NCProperties" in item.file.attrs
+        attributes = {key: item.attrs[key] for key in netcdf.ATTRIBUTES if key in item.attrs}
+        return netcdf.unpacked(Hdf5Array(item, reading), attributes, is_netcdf, reading)
+
+    def address(self, name: str) -> Hashable:
+        return objects.address_of(self._object(name))
+
+    def close(self) -> None:
+        self._file.close()
+
+    def _object(self, name: str) -> h5py.HLObject:
+        item = self._file["/"]
+        for part in filter(None, name.split("/")):
+            item = objects.follow(item, part)
+        return item
+
+    def _walk(self, group: h5py.Group, prefix: str, seen: set[Hashable]) -> Iterator[str]:
+        """Yield each object under one name. Links that lead nowhere are yielded too."""
+        if not prefix and _is_one_object(group):
+            yield "/"
+            return
+        names = sorted(
+            group.id, key=lambda name: (group.id.links.get_info(name).type, name)
+        )  # Hard links first.
+        for member in map(objects.decode, names):
+            name = f"{prefix}/{member}"
+            if self._header and name in _PRIVATE:
+                continue
+            try:
+                item = objects.follow(group, member)
+            except (Unreadable, KeyError, OSError, RuntimeError):
+                yield name
+                continue
+            address = objects.address_of(item)
+            if address in seen:
+                continue
+            seen.add(address)
+            if isinstance(item, h5py.Group) and not _is_one_object(item):
+                yield from self._walk(item, name, seen)
+            elif not isinstance(item, h5py.Datatype) and not netcdf.is_bare_dimension(item):
+                yield name
+
+
+def _user_block(item: h5py.HLObject) -> bytes:
+    """The start of what precedes HDF5's own bytes in the file that holds an object."""
+    return os.pread(objects.descriptor_of(item), min(item.file.userblock_size, 64), 0)
+
+
+def _is_one_object(group: h5py.Group) -> bool:
+    """Whether the members of a group are the parts of one thing, not things of their own."""
+    is_matlab = objects.text_attribute(group, "MATLAB_class") not in ("", "struct")
+    return is_matlab or "pandas_type" in group.attrs or bool(anndata.encoding(group))
+
+
+def _open_group(group: h5py.Group, name: str, reading: Reading) -> Source:
+    if "pandas_type" in group.attrs:
+        return frames.open_frame(group, reading)
+    if anndata.encoding(group):
+        return anndata.open_group(group, reading)
+    first = next(map(objects.decode, group.id), None)
+    raise NotAMatrix("a group", f"name a dataset in it, such as {name}/{first}" if first else "")
