@@ -1,6 +1,23 @@
 """Coded matrix multiplication over MPI. Only the names in ``__all__`` are public."""
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.version import __version__
 
-__all__ = ["InputError", "RunError", "__version__"]
+if TYPE_CHECKING:
+    from hpcbpx.api import Cluster, multiply
+
+__all__ = ["Cluster", "InputError", "RunError", "__version__", "multiply"]
+
+
+def __getattr__(name: str) -> Any:
+    # The command forks before NumPy starts its threads, so importing this package must not import NumPy.
+    if name in ("Cluster", "multiply"):
+        return getattr(importlib.import_module("hpcbpx.api"), name)
+    raise AttributeError(f"module 'hpcbpx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

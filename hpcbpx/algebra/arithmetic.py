@@ -23,6 +23,11 @@ class Arithmetic(ABC):
     packing: int = 1
     """Rows of a user's matrix in one row of an operand."""
 
+    @property
+    def tolerance(self) -> float:
+        """The promised error of an entry of C, over the product of the norms of its two columns."""
+        return 0.0
+
     @abstractmethod
     def convert(self, block: np.ndarray) -> np.ndarray:
         """Return a user's block, of any strides and byte order, as an operand with contiguous rows.

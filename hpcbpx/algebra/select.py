@@ -39,10 +39,14 @@ def arithmetic_for(a: np.dtype, b: np.dtype, modulus: int | None) -> Arithmetic:
 
 
 def warm_up() -> None:
-    """Load or compile the kernels that encode and peel floats, so that no product has to wait for them."""
-    for dtype in (np.dtype(np.float64), np.dtype(np.float32)):
-        array = np.zeros((1, 1), dtype)
-        Floats(dtype).run_sums(Sums.of([(0, [])]), slots_in(array, np.array([0, 1, 0, 1])), dtype)
+    """Load or compile the kernels, so that a node is not taken for a straggler while it does so."""
+    floats = (Floats(np.dtype(np.float64)), Floats(np.dtype(np.float32)))
+    for arithmetic in (*floats, Integers(), PrimeField(2**31 - 1), BinaryField()):
+        operand = arithmetic.convert(np.zeros((1, 1), np.int64))
+        symbol = np.empty((1, 1), arithmetic.symbol_type)
+        arithmetic.multiply(operand, operand, symbol)
+        for array in (operand, symbol):
+            arithmetic.run_sums(Sums.of([(0, [])]), slots_in(array, np.array([0, 1, 0, 1])), array.dtype)
 
 
 def _check_modulus(modulus: object) -> None:

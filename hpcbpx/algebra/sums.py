@@ -13,7 +13,8 @@ class Sums:
     j runs from ``starts[i]`` to ``starts[i + 1]``, and a step may read what an earlier one wrote.
     Slots are aligned at their top left corner: a source that is smaller than the target is padded
     with zeros, and a larger one is cut. A target only ever receives its final values, so two ranks
-    may run the same sums into the same memory.
+    may run the same sums into the same memory. A written slot may overlap another only if both have
+    the same corner and stride.
     """
 
     targets: np.ndarray

@@ -2,12 +2,15 @@
 
 import argparse
 import importlib
+import io
 import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from hpcbpx.cli.console import report_failure
 from hpcbpx.errors import InputError, RunError
+from hpcbpx.host.launcher import launched
 from hpcbpx.version import __version__
 
 COMMANDS = {
@@ -56,12 +59,23 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 
 def main(words: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a file name or a formula must not fail to print
+            stream.reconfigure(errors="backslashreplace")
+    args = None
     try:
-        args = parse(sys.argv[1:] if words is None else words)
+        args = parse(words)
         return int(args.run(args))
-    except (InputError, RunError) as error:
-        print(f"hpcbpx: error: {error}", file=sys.stderr)
-        return 2 if isinstance(error, InputError) else 1
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
+    except KeyboardInterrupt:
+        return report_failure(RunError("interrupted"))
+    except Exception as error:
+        # All ranks meet a mistake in the command line alike. Were they all to fail, the launcher might
+        # end rank 0 before it has spoken.
+        collective = isinstance(error, InputError) and (args is None or args.command == "multiply")
+        if collective and (launch := launched()) and launch.rank:
+            return 0
+        return report_failure(error)

@@ -1,0 +1,155 @@
+"""The master's part of `hpcbpx multiply`: from files to a published result, and what it says about that."""
+
+import argparse
+import contextlib
+import dataclasses
+import json
+import os
+import signal
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from hpcbpx.cli.console import Console
+from hpcbpx.cli.summary import summarise, troubles
+from hpcbpx.errors import InputError, RunError
+from hpcbpx.host.cores import fitted_blas
+from hpcbpx.io.operands import Operand, check_shapes, open_operand, split_spec
+from hpcbpx.io.publish import check_writable, write_atomically
+from hpcbpx.io.result import ResultFile
+from hpcbpx.options import Options
+from hpcbpx.runtime.coordinator import Coordinator
+from hpcbpx.runtime.product import Product
+
+_ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+
+
+@contextlib.contextmanager
+def open_operands(args: argparse.Namespace) -> Iterator[tuple[Operand, Operand]]:
+    """A and B with the depth along their rows. They are one object if they are the same matrix."""
+    fill = getattr(args, "fill", None)
+    with contextlib.ExitStack() as files:
+        a = files.enter_context(open_operand(args.a, transpose=args.transpose_a, fill=fill))
+        same = (args.b, args.transpose_b) == (args.a, args.transpose_a)
+        b = a if same else files.enter_context(open_operand(args.b, transpose=args.transpose_b, fill=fill))
+        check_shapes(a, b, args.no_transpose)
+        if args.no_transpose:
+            a = files.enter_context(open_operand(args.a, transpose=not args.transpose_a, fill=fill))
+        yield a, a if a.identity == b.identity else b
+
+
+def run_job(
+    args: argparse.Namespace, options: Options, coordinator: Coordinator, blas_threads: int, console: Console
+) -> dict[str, Any]:
+    """Returns the report."""
+    path, dataset = split_spec(args.output, must_exist=False)
+    with _interruptible(), open_operands(args) as (a, b):
+        if args.report:
+            _check_report(Path(args.report), [path, a.path, b.path])
+        product = Product(coordinator, a, b, options, direct=args.read_on == "nodes")
+        shape = product.shape
+        job = _identity(a, b, args)
+        with ResultFile(
+            path,
+            dataset or "/C",
+            (shape.rows, shape.columns),
+            product.arithmetic.result_type,
+            overwrite=args.overwrite,
+            resume=args.resume,
+            job=job,
+        ) as result:
+            said: set[str] = set()
+            _pass_on_notes(a, b, said, console)
+            for message in product.warnings:
+                console.warn(message)
+            if result.finished or result.resumed:
+                console.say(
+                    f"{path} holds this result already" if result.finished else "resuming from the checkpoint"
+                )
+            with fitted_blas(blas_threads), console.progress(product.operations) as advance:
+                product.run(result, advance)
+            _pass_on_notes(a, b, said, console)
+            if not result.finished and job != _identity(a, b, args):
+                raise RunError(
+                    "an operand's file changed during the run, so nothing was published; run again"
+                )
+            a.close()
+            b.close()
+            # From here on the job is as good as done, and an interruption could only misreport it.
+            _ignore_signals()
+            with product.phase("write"):
+                result.publish(_attributes(a, b, args, options))
+        return product.report() | {
+            "a": a.label,
+            "b": b.label,
+            "output": f"{path}:/{(dataset or 'C').lstrip('/')}",
+        }
+
+
+def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, console: Console) -> None:
+    for node in report["node_details"]:
+        node["lost_ranks"] = [rank for rank in node["ranks"] if rank in lost]
+        # A node that was computing until the cut-off is only slow, however long its last batch takes.
+        if node["lost_ranks"] == node["ranks"] and node["state"] not in ("faulty", "slow"):
+            node["state"] = "lost"
+    if args.report:
+        write_atomically(Path(args.report), json.dumps(report, indent=1).encode() + b"\n")
+    for line in summarise(report):
+        console.say(line)
+    for line, serious in troubles(report):
+        (console.warn if serious else console.say)(line)
+
+
+def _identity(a: Operand, b: Operand, args: argparse.Namespace) -> dict[str, str]:
+    """All that the result depends on."""
+    options = {f"--{name}": str(getattr(args, name)) for name in ("conjugate", "modulus")}
+    return {"input A": a.fingerprint(), "input B": b.fingerprint(), **options}
+
+
+def _attributes(
+    a: Operand, b: Operand, args: argparse.Namespace, options: Options
+) -> dict[str, str | int | float]:
+    chosen = dataclasses.asdict(options) | {
+        name: getattr(args, name) for name in ("transpose_a", "transpose_b", "fill", "ranks_per_node")
+    }
+    sources = {
+        f"operand_{key}": f"{x.path}:{x.name}" if x.name else str(x.path) for key, x in (("a", a), ("b", b))
+    }
+    return {**sources, "options": json.dumps(chosen)}
+
+
+def _pass_on_notes(a: Operand, b: Operand, said: set[str], console: Console) -> None:
+    for operand in (a, b):
+        for note in operand.notes:
+            if note not in said:
+                said.add(note)
+                console.note(note)
+
+
+def _check_report(report: Path, others: list[Path]) -> None:
+    if os.path.realpath(report) in map(os.path.realpath, others):
+        raise InputError(f"--report {report} would replace an operand or the output; choose another name")
+    check_writable(report)
+
+
+def _ignore_signals() -> None:
+    for number in _ENDING_SIGNALS:
+        signal.signal(number, signal.SIG_IGN)
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    def interrupt(number: int, _: object) -> None:
+        _ignore_signals()  # a second one must not break off the clean-up
+        raise KeyboardInterrupt(signal.Signals(number).name)
+
+    for number in _ENDING_SIGNALS:
+        signal.signal(number, interrupt)
+    try:
+        yield
+    except KeyboardInterrupt as cause:
+        raise RunError(
+            f"interrupted by {cause}; nothing was published; add --resume to keep the finished rounds"
+        ) from None
+    finally:
+        _ignore_signals()

@@ -1,0 +1,133 @@
+"""Compute C = AᵀB, where A is s×m and B is s×p. An operand is FILE or FILE:DATASET.
+
+examples:
+  hpcbpx multiply A.h5 B.h5 -o C.h5                                   one process
+  hpcbpx multiply data.h5:/X data.h5:/Y -o out.h5:/XtY --ranks 7      starts mpiexec
+  mpiexec -n 7 hpcbpx multiply A.h5 B.h5 -o C.h5 --ranks-per-node 1 --tolerate 2
+
+exit status: 0 the result is written and verified; 2 bad usage or input; 1 the run failed
+"""
+
+import argparse
+import dataclasses
+import os
+import sys
+
+from hpcbpx.cli.console import Console
+from hpcbpx.errors import InputError
+from hpcbpx.host.launcher import INSTALL_MPI, launch_command, launched, mpi_library
+from hpcbpx.options import CHOICES, Options, whole_number
+
+
+def add_scheme_arguments(parser: argparse.ArgumentParser) -> None:
+    """The options that decide a plan."""
+    add = parser.add_argument_group("cluster and code").add_argument
+    add("--ranks-per-node", type=int, metavar="R", help="ranks in a node (default: the workers of each host)")
+    add("--tolerate", type=int, metavar="T", help="whole nodes to do without (default: 1, or 0 on one node)")
+    add(
+        "--scheme",
+        choices=CHOICES["scheme"],
+        metavar="NAME",
+        help=f"{', '.join(CHOICES['scheme'])} (default: the first)",
+    )
+    add("--code", metavar="NAME|FILE", help="a particular code; see 'hpcbpx code --help'")
+    add("--layout", choices=CHOICES["layout"], help="code over strips of A (default), or a grid of C")
+    add("--encode-on", choices=CHOICES["encode_on"], help="who sums the operands (default: nodes)")
+    add(
+        "--memory",
+        metavar="SIZE",
+        help="budget for the master and each node, such as 512M (default: what is free)",
+    )
+    add("--relay", choices=CHOICES["relay"], help="nodes pass operands on (default: from three hosts)")
+    add = parser.add_argument_group("the product").add_argument
+    add("--no-transpose", action="store_true", help="compute A·B")
+    add("--conjugate", action="store_true", help="compute AᴴB")
+    add("--modulus", type=int, metavar="P", help="exact arithmetic in GF(P), for a prime below 2³¹")
+    for name in "ab":
+        add(f"--transpose-{name}", action="store_true", help=f"the file holds {name.upper()} transposed")
+
+
+def options_from(args: argparse.Namespace) -> Options:
+    if args.ranks_per_node is not None:
+        whole_number("--ranks-per-node", args.ranks_per_node, 1)
+    return Options().updated(
+        {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Options)}
+    )
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("a", metavar="A")
+    add("b", metavar="B")
+    add(
+        "-o",
+        "--output",
+        required=True,
+        metavar="FILE[:DATASET]",
+        help="an HDF5 file; the dataset is /C unless named",
+    )
+    add("--ranks", type=int, metavar="N", help="start N ranks with the launcher that matches the MPI library")
+    add("--overwrite", action="store_true", help="replace an existing output dataset")
+    add(
+        "--resume",
+        action="store_true",
+        help="go on from the checkpoint of an interrupted run, if there is one",
+    )
+    add(
+        "--fill",
+        type=float,
+        metavar="VALUE",
+        help="the value of cells that a file marks as missing (default: NaN)",
+    )
+    add(
+        "--read-on",
+        choices=("master", "nodes"),
+        default="master",
+        help="nodes can read from a shared file system",
+    )
+    add(
+        "--timeout",
+        type=float,
+        metavar="SECONDS",
+        help="fail when nothing answers for so long (default: 300; 0: never)",
+    )
+    add(
+        "--straggle",
+        action="append",
+        metavar="NODE:SPEED",
+        help="drill: that node runs at that share of its speed",
+    )
+    add("--report", metavar="FILE", help="write the facts of the run as JSON")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+    add_scheme_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    options = options_from(args)
+    ranks = None if args.ranks is None else whole_number("--ranks", args.ranks, 1)
+    launch = launched()
+    console = Console(args.quiet)
+    if launch and launch.size != 1:
+        if ranks and launch.size and ranks != launch.size:
+            raise InputError(
+                f"--ranks {ranks} contradicts the launcher, which started {launch.size}; leave one out"
+            )
+        from hpcbpx.cli.ranks import run_rank
+
+        run_rank(launch, args, options, console)
+    if mpi_library() is None:
+        console.warn(f"no MPI library was found, so this runs in one process; to use more, {INSTALL_MPI}")
+        if ranks:
+            options = dataclasses.replace(options, tolerate=None, straggle=())
+    elif ranks and ranks > 1:
+        command, environment = launch_command(ranks, [sys.executable, "-m", "hpcbpx", *args.words])
+        if sys.stderr.isatty():  # behind the launcher, rank 0 sees only a pipe
+            environment["HPCBPX_TERMINAL"] = str(os.get_terminal_size(2).columns or 80)
+        os.execve(command[0], command, environment)
+
+    from hpcbpx.cli.job import finish, run_job
+    from hpcbpx.runtime.drivers.local import local_coordinator
+
+    coordinator = local_coordinator()
+    finish(run_job(args, options, coordinator, coordinator.threads, console), [], args, console)
+    return 0

@@ -1,0 +1,91 @@
+"""The life of one rank of `hpcbpx multiply` under a launcher."""
+
+import argparse
+import os
+import signal
+from typing import TYPE_CHECKING, NoReturn
+
+from hpcbpx.cli.console import Console, report_failure
+from hpcbpx.errors import InputError, RunError
+from hpcbpx.host.holder import fork_under_holder
+from hpcbpx.host.launcher import INSTALL_MPI, Launch, mismatch, mpi_library
+from hpcbpx.options import Options
+
+if TYPE_CHECKING:
+    from hpcbpx.runtime.drivers.mpi_session import Session
+
+_LEAVING_SECONDS = 1.0
+_SETTINGS = {
+    # Messages to frozen ranks hold cells of a pool that all destinations share; there are 64 by default.
+    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
+    # An idle OpenBLAS thread otherwise spins for a tenth of a second, on a core that a worker needs.
+    "OPENBLAS_THREAD_TIMEOUT": "18",
+}
+
+
+def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
+    if launch.rank:
+        fork_under_holder()
+    else:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # set-up blocks in MPI, and has nothing to clean up
+    for name, value in _SETTINGS.items():
+        os.environ.setdefault(name, value)
+    library = mpi_library()
+    if library is None:
+        raise InputError(f"a launcher started several ranks, but no MPI library was found; {INSTALL_MPI}")
+    if message := mismatch(launch, None, library):
+        raise InputError(message)
+
+    import mpi4py
+
+    mpi4py.rc.initialize = False
+    from mpi4py import MPI
+
+    from hpcbpx.runtime.drivers import mpi_exit
+
+    def give_up() -> None:
+        waiting_for = "form nodes" if MPI.Is_initialized() else "start MPI"
+        error = RunError(
+            f"set-up did not finish in {options.timeout:g} s: still waiting for all {launch.size or 'the'} ranks "
+            f"to {waiting_for}; one of them is frozen or dead, so check the hosts, or raise --timeout"
+        )
+        mpi_exit.abort(report_failure(error))
+
+    try:
+        with mpi_exit.watchdog(0 if launch.rank else options.timeout, give_up):
+            mpi_exit.initialize()
+            if message := mismatch(launch, MPI.COMM_WORLD.size, library):
+                mpi_exit.finalize(0 if launch.rank else report_failure(InputError(message)), guarded=False)
+            from hpcbpx.runtime.drivers.mpi_session import Session
+
+            if not launch.rank:
+                import hpcbpx.cli.job  # noqa: F401  (while the workers are busy with their own imports)
+            session = Session(MPI.COMM_WORLD, args.ranks_per_node, bool(options.tolerate), 0.0)
+        if session.coordinator is None:
+            session.serve()
+            mpi_exit.finalize(0, guarded=False)
+        status, lost = _lead(session, args, options, console)
+    except Exception as error:
+        mpi_exit.abort(report_failure(error, f"rank {launch.rank}"))
+    if lost:
+        mpi_exit.abort(status)
+    mpi_exit.finalize(status, guarded=True)
+
+
+def _lead(
+    session: "Session", args: argparse.Namespace, options: Options, console: Console
+) -> tuple[int, list[int]]:
+    """Returns the exit status, and the ranks that are lost."""
+    from hpcbpx.cli.job import finish, run_job
+
+    assert session.coordinator is not None
+    try:
+        report = run_job(args, options, session.coordinator, session.blas_threads, console)
+    except Exception as error:
+        return report_failure(error), session.stop(_LEAVING_SECONDS)
+    lost = session.stop(_LEAVING_SECONDS)
+    try:
+        finish(report, lost, args, console)
+    except Exception as error:
+        return report_failure(error), lost
+    return 0, lost

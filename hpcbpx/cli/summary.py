@@ -1,0 +1,50 @@
+"""A report in words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+_MOST_NAMED = 8
+_STATES = {
+    "faulty": ("returned wrong numbers, which were replaced", True),
+    "lost": ("lost", True),
+    "silent": ("lost to this run, with no answer by the cut-off", False),
+    "slow": ("slow", False),
+}
+
+
+def summarise(report: dict[str, Any]) -> Iterator[str]:
+    nodes, seconds, rounds = report["nodes"], report["seconds"], report["rounds"]
+    yield f"wrote {report['output']}: {report['rows']} × {report['columns']} {report['dtype']}, verified"
+    phases = ", ".join(f"{name} {time:.2f}" for name, time in report["phases"].items())
+    yield f"  {seconds:.2f} s ({phases}), {report['gflops']:.1f} GFLOP/s, {rounds} round{'s' * (rounds != 1)}"
+    yield (
+        f"  {report['scheme']} on {nodes} node{'s' * (nodes != 1)}, tolerating {report['tolerate']}: "
+        f"{report['recovered_fraction']:.1%} of C decoded, {report['reassigned_fraction']:.1%} reassigned"
+    )
+
+
+def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
+    """Lines that name the nodes to complain about, and whether each deserves a warning."""
+    details = report["node_details"]
+    for state, (words, serious) in _STATES.items():
+        names = [_name(node) for node in details if node["state"] == state]
+        if names:
+            yield f"{'' if serious else '  '}{words}: {_listed(names)}", serious
+    ranks = [
+        f"rank {rank} of node {node['node']} ({node['host']})"
+        for node in details
+        if node["lost_ranks"] != node["ranks"]
+        for rank in node["lost_ranks"]
+    ]
+    if ranks:
+        yield f"lost: {_listed(ranks)}", True
+
+
+def _name(node: dict[str, Any]) -> str:
+    speed = f" at {node['speed']:.0%} of the typical speed" if node["state"] == "slow" else ""
+    return f"node {node['node']} ({node['host']}){speed}"
+
+
+def _listed(names: list[str]) -> str:
+    more = len(names) - _MOST_NAMED
+    return ", ".join(names[:_MOST_NAMED]) + (f" and {more} more" if more > 0 else "")

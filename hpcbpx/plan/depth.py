@@ -1,0 +1,48 @@
+"""A split along the depth, for operands so deep that sending all of B to each node would dominate.
+
+C is then a sum of partial products that share no factor, so no sum of them is cheaper than its
+terms. The best code is repetition: each slice has `tolerate` stand-ins, fetched only when needed.
+"""
+
+import numpy as np
+
+from hpcbpx.algebra.system import System
+from hpcbpx.plan.pieces import A, Block, View, cut
+from hpcbpx.plan.placement import scattered
+from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
+
+_LEAST_ASPECT = 16
+_LEAST_ENTRIES = 1 << 20
+_SLICES_PER_RANK = 24
+_SLICE_ENTRIES = 1 << 18
+
+
+def is_deep(problem: Problem) -> bool:
+    shape = problem.shape
+    width = max(shape.rows, shape.columns)
+    return (
+        not problem.resident
+        and shape.depth >= _LEAST_ASPECT * width * len(problem.node_sizes) ** 0.5
+        and shape.depth * min(shape.rows, shape.columns) >= _LEAST_ENTRIES
+    )
+
+
+def depth_plan(problem: Problem, tolerate: int) -> Plan:
+    shape, sizes = problem.shape, problem.node_sizes
+    width = max(shape.rows, shape.columns)
+    # A slice is worth a message, and several times deeper than the partial product that it returns.
+    most = min(shape.depth * width // _SLICE_ENTRIES, shape.depth // (4 * width)) // len(sizes)
+    placements = scattered(len(sizes), tolerate, max(1, min(most, _SLICES_PER_RANK * max(sizes))))
+    system = System(problem.arithmetic, 1, [])
+    rows, edges, columns = np.array([[0, shape.rows]]), (0, shape.rows), range(shape.columns)
+    cells = []
+    slices = cut(range(shape.depth), [sizes[nodes[0]] for nodes in placements])
+    for (owner, *stand_ins), depth in zip(placements, slices, strict=True):
+        terms = ((Block(A, depth, (range(shape.rows),)), 0),)
+        lanes = [Lane(owner, Role.DATA, False, 0, edges, terms)]
+        lanes += [Lane(node, Role.PARITY, False, 0, edges, terms) for node in stand_ins]
+        spare = [Lane(None, Role.REASSIGNED, False, 0, edges, terms)]
+        stripe = Stripe(system, depth, rows, np.zeros(1, np.intp), lanes, spare)
+        if depth:
+            cells.append(Cell(stripe, [columns], [View.whole(Block(problem.b_operand, depth, (columns,)))]))
+    return Plan(problem, f"depth slices, {tolerate + 1}-fold", tolerate, cells, summed=True)

@@ -1,0 +1,100 @@
+"""Cut a product into rounds that fit the memory of the master and of each node."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import astuple, dataclass, replace
+
+from hpcbpx.errors import InputError
+from hpcbpx.plan.schemes import Scheme, splits_depth
+from hpcbpx.plan.work import Problem, Shape
+from hpcbpx.sizes import format_size
+
+_LIBRARY_BYTES = 24 << 20
+_SMALLEST_SIDE = 16
+_LARGEST_ANSWER = 256 << 20
+_MOST_ROUNDS = 10**7
+
+
+@dataclass(frozen=True)
+class Budget:
+    """Bytes that the master and each node may use."""
+
+    master: int
+    node: int
+
+    @property
+    def for_tiles(self) -> int:
+        """The master's share for operands and results; the rest is for answers on their way."""
+        return int(0.8 * _usable(self.master))
+
+    @property
+    def for_pieces(self) -> int:
+        """A node's share for pieces of the operands; the rest is for its ranks' answers."""
+        return int(0.7 * _usable(self.node))
+
+    def for_answer(self, node_sizes: tuple[int, ...]) -> int:
+        """Each rank has up to two answers on their way, and one more in the making."""
+        at_master = 0.2 * _usable(self.master) / (2 * sum(node_sizes))
+        return int(min(at_master, 0.3 * _usable(self.node) / (4 * max(node_sizes)), _LARGEST_ANSWER))
+
+
+def _usable(budget: int) -> int:
+    """BLAS, HDF5 and MPI keep buffers of their own."""
+    return budget - min(budget // 3, _LIBRARY_BYTES)
+
+
+def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
+    """The most that a round may take on the master and on a node."""
+    shape, arithmetic, sizes = problem.shape, problem.arithmetic, problem.node_sizes
+    a, b = (shape.depth * width * arithmetic.operand_type.itemsize for width in (shape.rows, shape.columns))
+    c = shape.rows * shape.columns * arithmetic.result_type.itemsize
+    if problem.gram:
+        b = a
+    # Each operand is held, packed for sending, and at worst conditioned in a copy.
+    operands = 3 * (a if problem.gram else a + b)
+    share = max(sizes) / sum(sizes)
+    if splits_depth(scheme, problem):
+        return operands + (2 + 2 * sum(sizes)) * c, 1.25 * share * (a + b)
+    if scheme.name == "matdot":
+        return operands + (2 + sum(sizes)) * c, 2.5 * (a + b)
+    if scheme.name in ("polynomial", "product") or scheme.layout == "grid" or scheme.code is not None:
+        return operands + 4 * c, 3 * (a + b)
+    return operands + 3 * c, 1.25 * (b + a * min(2, (1 + 2 * scheme.tolerate) * share))
+
+
+def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int, int] | None = None) -> Shape:
+    """The largest round that fits, as near to a cube as the shape allows, which reads least.
+
+    `fixed` gives the rows and columns of the tiles, where a checkpoint has settled them.
+    """
+    whole = astuple(problem.shape)
+    limits = (whole[0], *fixed) if fixed else whole
+    counts = [1, 1, 1]
+    while True:
+        tile = [math.ceil(size / count) for size, count in zip(limits, counts, strict=True)]
+        # Only tiles on the diagonal of a Gram matrix have one operand.
+        gram = problem.gram and tuple(tile[1:]) == whole[1:]
+        master, node = _needs(scheme, replace(problem, shape=Shape(*tile), gram=gram))
+        rounds = math.prod(math.ceil(size / side) for size, side in zip(whole, tile, strict=True))
+        if master <= budget.for_tiles and node <= budget.for_pieces and rounds <= _MOST_ROUNDS:
+            return Shape(*tile)
+        axis = 0 if fixed else tile.index(max(tile))
+        if tile[axis] <= _SMALLEST_SIDE or rounds > _MOST_ROUNDS:
+            raise _too_small(budget, rounds, max(master / 0.8, node / 0.7) * 1.5, fixed is not None)
+        counts[axis] = max(counts[axis] + 1, int(counts[axis] * 1.1))
+        if problem.gram and axis:
+            counts[1] = counts[2] = counts[axis]
+
+
+def _too_small(budget: Budget, rounds: int, least: float, resuming: bool) -> InputError:
+    have = f"a memory budget of {format_size(min(budget.master, budget.node))}"
+    if rounds > _MOST_ROUNDS:
+        return InputError(
+            f"{have} would cut this product into over {_MOST_ROUNDS:,} rounds; allow more memory"
+        )
+    round_ = "a round of this checkpoint" if resuming else "the smallest round"
+    return InputError(f"{have} is too small: {round_} needs about {format_size(least)}; allow more memory")
+
+
+def spans(size: int, step: int, start: int = 0) -> Iterator[slice]:
+    return (slice(first, min(first + step, size)) for first in range(start, size, step))

@@ -1,0 +1,213 @@
+"""Each scheme's plan for a problem."""
+
+import contextlib
+import itertools
+import math
+import random
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+from hpcbpx.algebra.arithmetic import Arithmetic
+from hpcbpx.codes.catalogue import select_code
+from hpcbpx.codes.code import Code
+from hpcbpx.errors import InputError
+from hpcbpx.options import MOST_TOLERATED, Options
+from hpcbpx.plan.depth import depth_plan, is_deep
+from hpcbpx.plan.evaluation import matdot_code, polynomial_code
+from hpcbpx.plan.grid import GridCode, grid_plan, paper_grid, product_grid
+from hpcbpx.plan.placement import rotated, scattered
+from hpcbpx.plan.strips import strip_plan
+from hpcbpx.plan.work import Handover, Plan, Problem
+
+_STRIPS = 32
+_GRID_STRIPS = 4
+_MOST_PROCESSORS = 32
+_MOST_PRODUCT_NODES = 36
+_SAMPLED_LOSSES = 20
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """A scheme as chosen for a cluster, before any shape is known."""
+
+    name: str
+    tolerate: int
+    layout: str = "strips"
+    code: Code | None = None
+    """None leaves the code to the plan."""
+    warnings: tuple[str, ...] = ()
+
+
+def choose_scheme(options: Options, nodes: int) -> Scheme:
+    name, tolerate = options.scheme, options.tolerate
+    if name == "uncoded":
+        return Scheme(
+            name,
+            0,
+            warnings=("the uncoded scheme ignores tolerate: it waits for every node",) * bool(tolerate),
+        )
+    if tolerate is not None and tolerate > MOST_TOLERATED:
+        raise InputError(f"cannot tolerate {tolerate} lost nodes; the most is {MOST_TOLERATED}")
+    if tolerate is not None and tolerate >= nodes:
+        raise InputError(
+            f"cannot tolerate {tolerate} lost node{'s' * (tolerate > 1)} out of {nodes}: that takes at least "
+            f"{tolerate + 1} nodes besides rank 0; start more ranks, put fewer in a node, or tolerate less"
+        )
+    if options.code is None and name != "array":
+        return Scheme(name, min(1, nodes - 1) if tolerate is None else tolerate, options.layout)
+    code = select_code(name, options.code, nodes, tolerate, _GRID_STRIPS if options.layout == "grid" else 8)
+    if code.n > nodes:
+        raise InputError(
+            f"the code {code.name} needs {code.n} nodes, and there are {nodes}; start more nodes"
+        )
+    if tolerate is not None and tolerate > code.tolerance:
+        raise InputError(
+            f"the code {code.name} tolerates {code.tolerance} lost nodes, not {tolerate}; "
+            "tolerate less, or choose another code"
+        )
+    return Scheme(
+        name, min(code.tolerance, MOST_TOLERATED) if tolerate is None else tolerate, options.layout, code
+    )
+
+
+def splits_depth(scheme: Scheme, problem: Problem) -> bool:
+    free = scheme.name in ("mojette", "replication", "dynamic", "uncoded")
+    return free and scheme.code is None and scheme.layout == "strips" and is_deep(problem)
+
+
+@lru_cache(maxsize=32)
+def make_plan(scheme: Scheme, problem: Problem) -> Plan:
+    copies = 0 if scheme.name == "dynamic" else scheme.tolerate
+    plan = (
+        depth_plan(problem, copies)
+        if splits_depth(scheme, problem)
+        else _BUILDERS[scheme.name](scheme, problem)
+    )
+    handover = {"uncoded": Handover.NEVER, "dynamic": Handover.EAGER}.get(scheme.name, Handover.LAST_RESORT)
+    plan = replace(plan, tolerate=scheme.tolerate, handover=handover)
+    # The default code is shown to be accurate by the tests, once and for all.
+    default = scheme.name == "mojette" and scheme.code is None and scheme.layout == "strips"
+    if plan.mixed and not default and not problem.arithmetic.exact and not _keeps_bound(plan):
+        plan.warnings.append(
+            f"{plan.code} cannot keep the error bound in {problem.arithmetic.result_type} after every loss of "
+            f"{plan.tolerate} nodes; what it cannot decode accurately is computed again instead"
+        )
+    return plan
+
+
+def _keeps_bound(plan: Plan) -> bool:
+    stripe = plan.cells[0].stripe
+    nodes = sorted({lane.node or 0 for lane in stripe.lanes})
+    for lost in _losses(nodes, min(plan.tolerate, len(nodes))):
+        lanes = [lane for lane in stripe.lanes if lane.node not in lost]
+        known, coded = plan.cells[0].empty, 0
+        for lane in lanes:
+            known, coded = (known, coded | lane.mask) if lane.coded else (known | lane.mask, coded)
+        if stripe.system.undetermined(known, coded):
+            return False
+    return True
+
+
+def _losses(nodes: list[int], count: int) -> Iterator[tuple[int, ...]]:
+    if math.comb(len(nodes), count) <= _SAMPLED_LOSSES:
+        yield from itertools.combinations(nodes, count)
+        return
+    yield from (tuple(nodes[:count]), tuple(nodes[-count:]))  # the worst for evaluation codes
+    rng = random.Random(0)
+    yield from (tuple(rng.sample(nodes, count)) for _ in range(_SAMPLED_LOSSES))
+
+
+def default_mojette(nodes: int, tolerate: int, arithmetic: Arithmetic, strips: int = _STRIPS) -> Code:
+    """Longer codes spread a loss over more nodes, but add more rounding error and more bins."""
+    single = not arithmetic.exact and arithmetic.tolerance > 1e-10
+    lines = min(nodes - tolerate, 8 if single else 14) if tolerate else 1
+    return select_code("mojette", None, lines + tolerate, tolerate, strips)
+
+
+def _array_code(scheme: Scheme, problem: Problem) -> Plan:
+    nodes = len(problem.node_sizes)
+    strips = _GRID_STRIPS if scheme.layout == "grid" else _STRIPS
+    code = scheme.code or default_mojette(nodes, scheme.tolerate, problem.arithmetic, strips)
+    placements = rotated(nodes, code.n)
+    if scheme.layout == "grid":
+        return grid_plan(
+            problem, _paper_grid(code, problem.arithmetic), placements, scheme.tolerate, 512 * code.b
+        )
+    if scheme.code is not None and code.k * code.b < _STRIPS // 2:
+        placements *= 2  # a short code would make the cut-off coarse
+    return strip_plan(problem, code, placements, scheme.tolerate)
+
+
+_paper_grid = lru_cache(maxsize=8)(paper_grid)
+
+
+def _repetition(scheme: Scheme, problem: Problem) -> Plan:
+    nodes = len(problem.node_sizes)
+    copies = scheme.tolerate if scheme.name == "replication" else 0
+    column = tuple((strip,) for strip in range(_STRIPS))
+    code = Code(
+        f"{copies + 1}-fold replication" if copies else "none", 1, _STRIPS, (column,) * (copies + 1), copies
+    )
+    spread = 1 if scheme.name == "uncoded" else max(1, min(nodes - 1, 8))
+    return strip_plan(problem, code, scattered(nodes, copies, spread), copies)
+
+
+def _product(scheme: Scheme, problem: Problem) -> Plan:
+    nodes = len(problem.node_sizes)
+    code = _product_code(min(nodes, _MOST_PRODUCT_NODES), scheme.tolerate, problem.arithmetic)
+    return grid_plan(problem, code, rotated(nodes, len(code.columns)), scheme.tolerate, 512 * code.b_blocks)
+
+
+@lru_cache(maxsize=8)
+def _product_code(nodes: int, tolerate: int, arithmetic: Arithmetic) -> GridCode:
+    """Components that tolerate t₁ and t₂ make a product that tolerates (t₁ + 1)(t₂ + 1) − 1."""
+    shapes = [
+        (n1, t1, n2, t2)
+        for n1 in range(1, nodes + 1)
+        for n2 in range(1, min(n1, nodes // n1) + 1)
+        for t1 in range(n1)
+        for t2 in range(n2)
+        if (t1 + 1) * (t2 + 1) > tolerate
+    ]
+
+    def merit(shape: tuple[int, int, int, int]) -> tuple[bool, int, int]:
+        n1, t1, n2, t2 = shape
+        return bool(tolerate and t1 and t2), (n1 - t1) * (n2 - t2), n2
+
+    for n1, t1, n2, t2 in sorted(shapes, key=merit, reverse=True):
+        with contextlib.suppress(InputError):  # no such component is known
+            over_a, over_b = (select_code("array", None, n, t, 1) for n, t in ((n1, t1), (n2, t2)))
+            return product_grid(over_a, over_b, arithmetic)
+    raise InputError(f"no product code on {nodes} nodes tolerates {tolerate}; use the mojette scheme")
+
+
+def _evaluation(scheme: Scheme, problem: Problem) -> Plan:
+    sizes, tolerate = problem.node_sizes, scheme.tolerate
+    if sum(sizes) <= _MOST_PROCESSORS:
+        processors, placements = sizes, rotated(len(sizes), len(sizes))[:1]
+    else:
+        processors = (1,) * min(len(sizes), tolerate + 8)
+        placements = rotated(len(sizes), len(processors))
+    threshold = sum(sorted(processors)[: len(processors) - tolerate])
+    code = _evaluation_code(scheme.name, processors, threshold, problem.arithmetic)
+    return grid_plan(problem, code, placements, tolerate, 256 * code.b_blocks)
+
+
+@lru_cache(maxsize=8)
+def _evaluation_code(
+    name: str, processors: tuple[int, ...], threshold: int, arithmetic: Arithmetic
+) -> GridCode:
+    return (polynomial_code if name == "polynomial" else matdot_code)(processors, threshold, arithmetic)
+
+
+_BUILDERS: dict[str, Callable[[Scheme, Problem], Plan]] = {
+    "mojette": _array_code,
+    "array": _array_code,
+    "product": _product,
+    "polynomial": _evaluation,
+    "matdot": _evaluation,
+    "replication": _repetition,
+    "dynamic": _repetition,
+    "uncoded": _repetition,
+}

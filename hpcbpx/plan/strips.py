@@ -1,0 +1,144 @@
+"""Codes over column strips of A, where a symbol (Σ Aᵢ)ᵀB costs one GEMM."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from hpcbpx.algebra.arithmetic import Arithmetic
+from hpcbpx.codes.code import Code
+from hpcbpx.plan.pieces import A, Block, Mix, Term, View, cut
+from hpcbpx.plan.placement import Placements, panels_of
+from hpcbpx.plan.weights import WeightedCode, weighted
+from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
+
+# Symmetry pays while a node's share of each band still makes a wide GEMM.
+_BAND_WIDTH_PER_NODE = 256
+_MOST_BANDS = 8
+
+
+def strip_plan(problem: Problem, code: Code, placements: Placements, tolerate: int) -> Plan:
+    """One stripe of `code` for each placement, against each panel of B."""
+    shape, depth = problem.shape, range(problem.shape.depth)
+    layout = (code, problem.arithmetic, placements, problem.node_sizes, depth)
+    cells = []
+    bands: list[range] = []
+    if problem.gram:
+        count = shape.rows // (_BAND_WIDTH_PER_NODE * max(2, len(problem.node_sizes)))
+        bands = cut(range(shape.rows), min(max(count, 1), _MOST_BANDS))
+        stripes: list[Stripe] = []
+        for band in bands:
+            # A node finds its strips inside the panels, which it holds anyway.
+            panel = Block(A, depth, (band,))
+            stripes += _stripes(*layout, band, panel)
+            cells += [Cell(stripe, [band], [View.whole(panel)]) for stripe in stripes]
+    else:
+        stripes = _stripes(*layout, range(shape.rows), None)
+        for columns in panels_of(problem):
+            right = View.whole(Block(problem.b_operand, depth, (columns,)))
+            cells += [Cell(stripe, [columns], [right]) for stripe in stripes]
+    mixed = frozenset([A] if weighted(code, problem.arithmetic).system.equations else [])
+    return Plan(problem, code.name, tolerate, cells, mixed, bands=bands)
+
+
+@dataclass(frozen=True)
+class _Lot:
+    """A run of one stripe's unknowns, and the columns of A that they are."""
+
+    unknowns: range
+    node: int | None
+    columns: range
+
+
+# The cache also keeps a mix the same object from one product to the next, so that nodes can keep it.
+@lru_cache(maxsize=16)
+def _stripes(
+    code: Code,
+    arithmetic: Arithmetic,
+    placements: Placements,
+    node_sizes: tuple[int, ...],
+    depth: range,
+    columns: range,
+    panel: Block | None,
+) -> list[Stripe]:
+    scheme = weighted(code, arithmetic)
+    lots = _deal_columns(scheme, placements, node_sizes, columns)
+    spans: dict[int | None, range] = {}
+    for lot in itertools.chain.from_iterable(lots):
+        spans[lot.node] = range(spans.get(lot.node, lot.columns).start, lot.columns.stop)
+    homes = {node: panel or Block(A, depth, (span,)) for node, span in spans.items()}
+    return [
+        _stripe(scheme, nodes, own, depth, homes, panel)
+        for nodes, own in zip(placements, lots, strict=True)
+        if any(lot.columns for lot in own)
+    ]
+
+
+def _deal_columns(
+    scheme: WeightedCode, placements: Placements, node_sizes: Sequence[int], columns: range
+) -> list[list[_Lot]]:
+    """Give each node adjacent columns of A, as many as befits its ranks, so that its data are one GEMM."""
+    holders = {column.data: index for index, column in enumerate(scheme.columns) if column.data}
+    claims = [
+        (nodes[holders[unknowns]] if holders else None, stripe, unknowns)
+        for stripe, nodes in enumerate(placements)
+        for unknowns in scheme.lots
+    ]
+    claims.sort(key=lambda claim: claim[0] or 0)
+    shares = [len(unknowns) * (1 if node is None else node_sizes[node]) for node, _, unknowns in claims]
+    lots: list[list[_Lot]] = [[] for _ in placements]
+    for (node, stripe, unknowns), part in zip(claims, cut(columns, shares), strict=True):
+        lots[stripe].append(_Lot(unknowns, node, part))
+    return lots
+
+
+def _stripe(
+    scheme: WeightedCode,
+    nodes: Sequence[int],
+    lots: Sequence[_Lot],
+    depth: range,
+    homes: dict[int | None, Block],
+    panel: Block | None,
+) -> Stripe:
+    width = max(math.ceil(len(lot.columns) / len(lot.unknowns)) for lot in lots)
+    rows = np.empty((scheme.system.unknowns, 2), np.int64)
+    source = panel or Block(A, depth, tuple(lot.columns for lot in lots if lot.columns))
+    in_source = np.empty_like(rows)
+    edges = {}
+    packed = 0
+    for lot in lots:
+        edges[lot.unknowns] = own = np.minimum(np.arange(len(lot.unknowns) + 1) * width, len(lot.columns))
+        strips = np.stack([own[:-1], own[1:]], axis=1)
+        rows[lot.unknowns.start : lot.unknowns.stop] = lot.columns.start + strips
+        offset = lot.columns.start - panel.columns[0].start if panel else packed
+        in_source[lot.unknowns.start : lot.unknowns.stop] = offset + strips
+        packed += len(lot.columns)
+
+    def plain(lot: _Lot, node: int | None, role: Role) -> Lane:
+        block = homes[node] if role is Role.DATA else panel or Block(A, depth, (lot.columns,))
+        offset = lot.columns.start - block.columns[0].start
+        return Lane(
+            node, role, False, lot.unknowns.start, (offset + edges[lot.unknowns]).tolist(), ((block, 0),)
+        )
+
+    def coded(node: int, equations: range) -> Lane:
+        def terms(index: int) -> list[Term]:
+            return [
+                Term(weight, source, (0, len(depth), *in_source[unknown].tolist()))
+                for unknown, weight in scheme.system.equations[equations[index]]
+            ]
+
+        mix = Mix(A, (len(depth), len(equations) * width), (source,), len(equations), terms)
+        return Lane(node, Role.PARITY, True, equations.start, range(0, mix.shape[1] + 1, width), ((mix, 0),))
+
+    filled = {lot.unknowns: lot for lot in lots if lot.columns}
+    lanes = [plain(lot, lot.node, Role.DATA) for lot in filled.values() if lot.node is not None]
+    for node, column in zip(nodes, scheme.columns, strict=True):
+        lanes += [plain(filled[copy], node, Role.PARITY) for copy in column.copies if copy in filled]
+        if column.equations:
+            lanes.append(coded(node, column.equations))
+    spare = [plain(lot, None, Role.REASSIGNED) for lot in filled.values()]
+    return Stripe(scheme.system, depth, rows, np.zeros(len(rows), np.intp), lanes, spare)

@@ -1,0 +1,105 @@
+"""Operands and results that are NumPy arrays, and views of others."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from hpcbpx.matrix import Matrix, Sink, Unfinished
+from hpcbpx.plan.rounds import spans
+
+_CACHED_SIDE = 256
+
+
+def copy_block(target: np.ndarray, source: np.ndarray) -> None:
+    """NumPy transposes row by row, which misses the cache on every entry; squares do not."""
+    if abs(source.strides[1]) <= abs(source.strides[0]) or min(source.shape) < _CACHED_SIDE // 4:
+        target[...] = source
+        return
+    for rows in spans(source.shape[0], _CACHED_SIDE):
+        for columns in spans(source.shape[1], _CACHED_SIDE):
+            target[rows, columns] = source[rows, columns]
+
+
+@dataclass(frozen=True, eq=False)
+class ArrayMatrix:
+    array: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.array.shape[0], self.array.shape[1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.array.dtype.newbyteorder("=")
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        if out is None:
+            return self.array[rows, columns]
+        copy_block(out, self.array[rows, columns])
+        return out
+
+
+@dataclass(frozen=True, eq=False)
+class Conjugated:
+    matrix: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        return np.conjugate(self.matrix.read(rows, columns, out), out=out)
+
+
+class ArraySink:
+    def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
+        self.array = np.empty(shape, dtype)
+
+    def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
+        return tile
+
+    def has(self, rows: slice, columns: slice) -> bool:
+        return False
+
+    def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
+        if values.shape == self.array.shape and values.flags.c_contiguous:
+            self.array = values
+        else:
+            copy_block(self.array[rows, columns], values)
+
+    def save(self, unfinished: Unfinished) -> None:
+        """A call that is interrupted starts again."""
+
+    def restore(self) -> Unfinished | None:
+        return None
+
+
+@dataclass(frozen=True)
+class TransposedSink:
+    """Takes Cᵀ."""
+
+    sink: Sink
+
+    def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
+        return self.sink.begin(tile[::-1])[::-1]
+
+    def has(self, rows: slice, columns: slice) -> bool:
+        return self.sink.has(columns, rows)
+
+    def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
+        self.sink.write(columns, rows, values.T)
+
+    def save(self, unfinished: Unfinished) -> None:
+        self.sink.save(_transposed(unfinished))
+
+    def restore(self) -> Unfinished | None:
+        unfinished = self.sink.restore()
+        return unfinished and _transposed(unfinished)
+
+
+def _transposed(tile: Unfinished) -> Unfinished:
+    return Unfinished(tile.columns, tile.rows, tile.depth, tile.values.T)

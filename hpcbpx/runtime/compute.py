@@ -1,0 +1,46 @@
+"""Carry out a worker's computations in its node's memory."""
+
+import numpy as np
+
+from hpcbpx.runtime.messages import Computation, Encode, Multiply, Read, Status, array_at
+
+HEADER_BYTES = 64
+"""Room before each payload, so that a driver can send it with its header and no copy."""
+LONGEST_FAILURE = 960
+
+
+def new_message(payload_bytes: int) -> np.ndarray:
+    return np.empty(HEADER_BYTES + payload_bytes, np.uint8)
+
+
+def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Status, np.ndarray | None]:
+    """Return the outcome and its payload, a view that starts `HEADER_BYTES` into its base."""
+    try:
+        match job:
+            case Read():
+                job.fill(array_at(job.target, memory))
+            case Encode():
+                sources = [array_at(source, memory) for source in job.sources]
+                job.encoding.run(job.arithmetic, array_at(job.target, memory), sources, threads)
+            case Multiply():
+                return Status.DONE, _multiply(job, memory)
+    except Exception as error:
+        text = f"{type(error).__name__}: {error}".encode(errors="replace")[:LONGEST_FAILURE]
+        payload = new_message(len(text))[HEADER_BYTES:]
+        payload[:] = np.frombuffer(text, np.uint8)
+        return Status.FAILED, payload
+    return Status.DONE, None
+
+
+def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:
+    arithmetic = job.arithmetic
+    payload = new_message(job.answer_bytes)[HEADER_BYTES:]
+    rest = payload.view(arithmetic.symbol_type)
+    for ((a, b), *others), (rows, columns) in zip(job.products, job.shapes, strict=True):
+        product, rest = rest[: rows * columns].reshape(rows, columns), rest[rows * columns :]
+        arithmetic.multiply(array_at(a, memory), array_at(b, memory), product)
+        for a, b in others:
+            term = np.empty_like(product)
+            arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
+            arithmetic.add(product, term)
+    return payload

@@ -1,0 +1,110 @@
+"""End an MPI job whose ranks may be frozen or dead. MPI_Finalize would wait for them for ever."""
+
+import atexit
+import contextlib
+import ctypes
+import dis
+import functools
+import inspect
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+from mpi4py.run import set_abort_status
+
+_FINALIZE_SECONDS = 1.5
+_OUTPUT_SECONDS = 0.05
+_SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
+
+
+def _library() -> ctypes.CDLL:
+    """Calls through ctypes release the interpreter's lock, so that a watchdog thread can run."""
+    return ctypes.CDLL(MPI.__file__)
+
+
+@contextlib.contextmanager
+def watchdog(seconds: float, bite: Callable[[], None]) -> Iterator[None]:
+    """Call `bite` from another thread if the block takes longer than `seconds`, unless that is 0."""
+    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), bite)
+    timer.daemon = True
+    if seconds:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def initialize() -> None:
+    provided = ctypes.c_int()
+    _library().MPI_Init_thread(None, None, MPI.THREAD_FUNNELED, ctypes.byref(provided))
+    MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+
+
+def abort(status: int) -> NoReturn:
+    """End every rank, with this status for the job."""
+    _flush()
+    time.sleep(_OUTPUT_SECONDS)  # lets the launcher pass our last lines on
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
+    if MPI.Is_initialized() and not MPI.Is_finalized():
+        MPI.COMM_WORLD.Abort(status)
+        time.sleep(10)  # MPICH's Abort can return before the launcher has acted
+    os._exit(status)
+
+
+def finalize(status: int, guarded: bool) -> NoReturn:
+    """With `guarded`, abort instead if a rank is lost at this last moment."""
+    _flush()
+    with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
+        _library().MPI_Finalize()
+    os._exit(status)
+
+
+class _ProgramStatus:
+    """Learns how the program ends. Python tells exit handlers nothing, so this watches the outermost frame."""
+
+    def __init__(self) -> None:
+        self.status: object = 0
+        self._raised: BaseException | None = None
+        frame = inspect.currentframe()
+        while frame and frame.f_back:
+            frame = frame.f_back
+        if frame and threading.current_thread() is threading.main_thread():
+            frame.f_trace, frame.f_trace_lines = self._trace, False
+            if sys.gettrace() is None:
+                sys.settrace(lambda *_: None)
+
+    def _trace(self, frame: FrameType, event: str, argument: Any) -> Callable[..., Any]:
+        if event == "exception" and not isinstance(argument[1], StopIteration):
+            self._raised = argument[1]
+        elif event == "return" and not dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN_"):
+            self.status = self._raised.code if isinstance(self._raised, SystemExit) else 1
+        return self._trace
+
+
+@functools.cache
+def abort_at_exit(is_still_needed: Callable[[], bool]) -> None:
+    """End the job when this interpreter exits, after all its clean-up and with the program's own status."""
+    program = _ProgramStatus()
+
+    def decide() -> None:
+        if not MPI.Is_finalized() and is_still_needed():
+            status = program.status
+            if hasattr(sys, "last_value"):
+                status = status or 1
+            set_abort_status(
+                (status if isinstance(status, int) else int(status is not None)) or _SUCCESS_AS_ABORT
+            )
+
+    atexit.register(decide)

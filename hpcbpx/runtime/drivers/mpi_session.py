@@ -1,0 +1,183 @@
+"""Form nodes from a communicator. This is the only part that waits for every rank."""
+
+import contextlib
+import ctypes
+import mmap
+import os
+import re
+import socket
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcbpx.algebra.select import warm_up
+from hpcbpx.errors import RunError
+from hpcbpx.host.cores import threads_for, usable_cores
+from hpcbpx.host.memory import available_memory, available_shared_memory
+from hpcbpx.runtime.coordinator import Coordinator
+from hpcbpx.runtime.drivers.local import private_memory
+from hpcbpx.runtime.drivers.mpi_link import MasterLink, WorkerLink
+from hpcbpx.runtime.drivers.traffic import wait_politely
+from hpcbpx.runtime.layout import Host, Layout, arrange
+from hpcbpx.runtime.messages import MASTER
+
+_MOST_MASTER_THREADS = 16
+_SESSION_KEY = MPI.Comm.Create_keyval()
+# A lost rank can keep requests pending for ever, and their buffers must live as long.
+unfinished: list["Session"] = []
+
+
+@dataclass(frozen=True)
+class _Facts:
+    first_on_host: int
+    cores: frozenset[int]
+    host: str
+    memory: int
+    shared_memory: int
+
+
+class Session:
+    """Collective to create. Closing it is not, so its MPI objects are freed by the next one on `comm`."""
+
+    def __init__(self, comm: MPI.Intracomm, ranks_per_node: int | None, coded: bool, timeout: float) -> None:
+        """Only rank 0's arguments count. `coded` foretells that even one host will be cut into nodes."""
+        self.comm, request = comm.Idup()
+        self._await(request, comm, timeout)
+        if previous := comm.Get_attr(_SESSION_KEY):
+            previous._free()
+        comm.Set_attr(_SESSION_KEY, self)
+        self.comm.Set_errhandler(MPI.ERRORS_RETURN)
+        rank = self.comm.rank
+        host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        assert isinstance(host, MPI.Intracomm)
+        facts = self.comm.gather(_look_around(host, self.comm))
+        shares = None if facts is None else _share_out(facts, ranks_per_node, coded)
+        window, size, threads, warm = self.comm.scatter(shares and shares[1])
+        self._node = host.Split(MPI.UNDEFINED if window is None else window)
+        host.Free()
+        self._window: MPI.Win | None = None
+        self._memory = None if window is None else self._allocate(size)
+        if warm:
+            warm_up()
+        self._await(self.comm.Ibarrier(), comm, timeout)
+        _unlink_message_segments()
+        self.coordinator: Coordinator | None = None
+        self.blas_threads = threads
+        if rank == MASTER:
+            assert facts is not None
+            assert shares is not None
+            own_core = not any(facts[0].cores & other.cores for other in _neighbours(facts, MASTER))
+            self._link = MasterLink(self.comm, self._memory, own_core or len(facts[0].cores) >= len(facts))
+            self.coordinator = Coordinator(
+                self._link, shares[0], min(len(facts[0].cores), _MOST_MASTER_THREADS)
+            )
+
+    def serve(self) -> Exception | None:
+        """Work until the master stops. Returns the error that it sent along."""
+        assert self._memory is not None
+        self._worker = WorkerLink(self.comm, self._memory, self.blas_threads)
+        return self._worker.serve()
+
+    def stop(self, patience: float, error: Exception | None = None) -> list[int]:
+        """On the master: send the workers away, and return those that have not left within `patience`."""
+        assert self.coordinator is not None
+        self.coordinator.stop(error)
+        staying = self.coordinator.await_stop(patience)
+        self._link.let_go()
+        if staying:
+            unfinished.append(self)
+        return staying
+
+    def release_memory(self) -> None:
+        """Give the pages back now. The addresses stay valid for a message that is still on its way."""
+        if self._memory is not None:
+            skipped = -self._memory.ctypes.data % mmap.PAGESIZE
+            size = max(len(self._memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
+            advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if self._window else mmap.MADV_DONTNEED
+            ctypes.CDLL(None).madvise(
+                ctypes.c_void_p(self._memory.ctypes.data + skipped), ctypes.c_size_t(size), advice
+            )
+
+    @staticmethod
+    def _await(request: MPI.Request, comm: MPI.Comm, timeout: float) -> None:
+        if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
+            raise RunError(
+                f"set-up did not finish in {timeout:g} s: still waiting for all {comm.size} ranks to join; "
+                "one of them is frozen, dead or elsewhere in the program"
+            )
+
+    def _allocate(self, size: int) -> np.ndarray:
+        if self._node.size == 1:
+            return private_memory(size)
+        # Otherwise MPICH looks for an address that is free on every rank, page by page.
+        info = MPI.Info.Create({"alloc_shared_noncontig": "true"})
+        self._window = MPI.Win.Allocate_shared(size if self._node.rank == 0 else 0, 1, info, self._node)
+        info.Free()
+        return np.frombuffer(self._window.Shared_query(0)[0], np.uint8)
+
+    def _free(self) -> None:
+        if self in unfinished:
+            assert self.coordinator is not None
+            # Every rank has come to the next set-up, so the last answers are on their way.
+            if not self.coordinator.await_stop(10.0):
+                unfinished.remove(self)
+        if self._window:
+            self._window.Free()
+        if self._node:
+            self._node.Free()
+        self.comm.Free()
+
+
+def _look_around(host: MPI.Comm, comm: MPI.Comm) -> _Facts:
+    local, everybody = host.group, comm.group
+    first = local.Translate_ranks([0], everybody)[0]
+    local.Free()
+    everybody.Free()
+    memory = (available_memory(), available_shared_memory()) if host.rank == 0 else (0, 0)
+    return _Facts(first, usable_cores(), socket.gethostname(), *memory)
+
+
+def _neighbours(facts: list[_Facts], rank: int) -> list[_Facts]:
+    """The other workers on a rank's host."""
+    first = facts[rank].first_on_host
+    return [
+        other
+        for index, other in enumerate(facts)
+        if other.first_on_host == first and index not in (MASTER, rank)
+    ]
+
+
+def _share_out(
+    facts: list[_Facts], ranks_per_node: int | None, coded: bool
+) -> tuple[Layout, list[tuple[int | None, int, int, bool]]]:
+    """The layout, and for each rank its window, that window's size, its threads and whether to warm up."""
+    by_host: dict[int, list[int]] = {}
+    for rank, own in enumerate(facts):
+        by_host.setdefault(own.first_on_host, []).append(rank)
+    hosts = [
+        Host(facts[r].host, tuple(ranks), facts[r].memory, facts[r].shared_memory)
+        for r, ranks in by_host.items()
+    ]
+    layout = arrange(hosts, ranks_per_node)
+    windows = {MASTER: layout.master_window} | {
+        rank: node.window for node in layout.nodes for rank in node.ranks
+    }
+    shares = []
+    for rank, own in enumerate(facts):
+        window = windows[rank]
+        others = [facts[other].cores for other in by_host[own.first_on_host] if other not in (MASTER, rank)]
+        size = 0 if window is None else layout.budgets[window]
+        shares.append((window, size, threads_for(own.cores, others), coded or len(layout.nodes) > 1))
+    return layout, shares
+
+
+def _unlink_message_segments() -> None:
+    """MPICH removes its file in /dev/shm only in MPI_Finalize, which a job with a lost rank never reaches."""
+    with contextlib.suppress(OSError):
+        for path in set(
+            re.findall(r"/dev/shm/mpich_\w+$", Path("/proc/self/maps").read_text(), re.MULTILINE)
+        ):
+            with contextlib.suppress(OSError):
+                os.unlink(path)

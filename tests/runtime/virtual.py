@@ -1,0 +1,23 @@
+"""Run real products on a cluster in virtual time."""
+
+from hpcbpx.options import Options
+from hpcbpx.runtime.arrays import ArrayMatrix, ArraySink
+from hpcbpx.runtime.drivers.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
+from hpcbpx.runtime.product import Product
+
+# So slow that small matrices take many batches' worth of time.
+SLOW_MACHINE = Machine(flops=1e9)
+
+
+def cluster(sizes, behaviours=None, dead=(), machine=SLOW_MACHINE):
+    layout = virtual_layout([1] * sizes if isinstance(sizes, int) else sizes, 64 << 20)
+    frozen = {rank: Behaviour(frozen_from=0) for node in dead for rank in layout.nodes[node].ranks}
+    return virtual_coordinator(layout, machine, frozen | (behaviours or {}))
+
+
+def multiply(coordinator, a, b, **options):
+    left = ArrayMatrix(a)
+    product = Product(coordinator, left, left if b is a else ArrayMatrix(b), Options().updated(options))
+    sink = ArraySink((a.shape[1], b.shape[1]), product.arithmetic.result_type)
+    product.run(sink)
+    return sink.array, product.report()
