@@ -113,7 +113,7 @@ class Checkpoint:
         }
         with contextlib.ExitStack() as files:
             stored, whole = self._open_sum(record, files)
-            record["crc"] = stored.write(whole, unfinished.values, checksum=True)
+            record["crc"] = stored.write(whole, unfinished.values, checksum=True, final=False)
         self.append(record)
         self._saved = record
 
@@ -128,7 +128,8 @@ class Checkpoint:
             )
 
     def clear(self) -> None:
-        os.ftruncate(self._descriptor, 0)
+        if self.started:
+            os.ftruncate(self._descriptor, 0)
         for path in (self.staging, *self._slots):
             path.unlink(missing_ok=True)
 

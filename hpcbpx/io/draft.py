@@ -4,13 +4,15 @@ HDF5 survives neither a kill nor a full disk while it writes. So it edits a view
 changes stay in memory, and the new file is put together from plain bytes.
 """
 
+import functools
 import io
 import json
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import h5py
 import numpy as np
@@ -22,8 +24,11 @@ from hpcbpx.version import __version__
 FORMAT_VERSION = 1
 _PAGE = 4096
 _MOST_LINKS = 16  # HDF5's own limit on soft links in one path
+_ESCAPES = {0: r"\x00"} | {0xDC00 + byte: rf"\x{byte:02x}" for byte in range(0x80, 0x100)}
 
 Attributes = Mapping[str, str | int | float]
+_P = ParamSpec("_P")
+_T = TypeVar("_T")
 
 
 class Draft(io.RawIOBase):
@@ -83,6 +88,17 @@ class Draft(io.RawIOBase):
             done += count
 
 
+def _shielded(function: Callable[_P, _T]) -> Callable[_P, _T]:
+    """Run in a thread, where no signal handler runs: h5py garbles a Ctrl-C that is raised inside a Draft."""
+
+    @functools.wraps(function)
+    def in_thread(*arguments: _P.args, **options: _P.kwargs) -> _T:
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(function, *arguments, **options).result()
+
+    return in_thread
+
+
 @dataclass(frozen=True)
 class NewDataset:
     """The dataset that a job adds to a file. `path` serves only to word messages."""
@@ -97,6 +113,7 @@ class NewDataset:
     def nbytes(self) -> int:
         return self.shape[0] * self.shape[1] * self.dtype.itemsize
 
+    @_shielded
     def is_in(self, draft: Draft) -> bool:
         """Whether the file already holds the finished result of this job."""
         with self._open(draft) as file:
@@ -110,6 +127,7 @@ class NewDataset:
                 and str(old.attrs.get("hpcbpx_job")) == self._job_text()
             )
 
+    @_shielded
     def add_to(self, draft: Draft, attributes: Attributes, *, overwrite: bool) -> range:
         """Create the dataset, and return where its entries belong. That does not depend on `attributes`."""
         with self._open(draft) as file:
@@ -176,6 +194,5 @@ def _link(group: h5py.Group, name: str) -> Any:
 def _storable(value: str | int | float) -> str | int | float:
     """Escape what HDF5 cannot hold: bytes of a path that are not UTF-8, NUL, integers beyond 64 bits."""
     if isinstance(value, str):
-        escapes = {0: r"\x00"} | {0xDC00 + byte: rf"\x{byte:02x}" for byte in range(0x80, 0x100)}
-        return value.translate(escapes).encode(errors="backslashreplace").decode()
+        return value.translate(_ESCAPES).encode(errors="backslashreplace").decode()
     return str(value) if isinstance(value, int) and not -(2**63) <= value < 2**63 else value

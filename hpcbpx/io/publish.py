@@ -57,7 +57,8 @@ def write_atomically(path: Path, data: bytes) -> None:
             with open(create_beside(target, staging), "wb") as file:
                 file.write(data)
                 file.flush()
-                move_into_place(file.fileno(), staging, target)
+                seal(file.fileno(), staging, target)
+            move_into_place(staging, target)
         finally:
             staging.unlink(missing_ok=True)
     except BrokenPipeError:
@@ -80,8 +81,8 @@ def create_beside(target: Path, working_file: Path) -> int:
     return os.open(working_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, mode)
 
 
-def move_into_place(descriptor: int, staging: Path, target: Path) -> None:
-    """Make the open file `staging` the target, durably, with the old target's owner and permissions."""
+def seal(descriptor: int, staging: Path, target: Path) -> None:
+    """Give the open file `staging` the owner and permissions of the file that it replaces, and sync it."""
     with contextlib.suppress(FileNotFoundError):
         old = target.stat()
         with contextlib.suppress(PermissionError):  # Some file systems have no modes.
@@ -91,6 +92,9 @@ def move_into_place(descriptor: int, staging: Path, target: Path) -> None:
             with contextlib.suppress(OSError):  # Only root may give a file away.
                 os.fchown(descriptor, owner, group)
     os.fsync(descriptor)
+
+
+def move_into_place(staging: Path, target: Path) -> None:
     staging.replace(target)
     with contextlib.suppress(OSError):  # Not every directory can be opened or synced.
         directory = os.open(target.parent, os.O_RDONLY)
@@ -108,6 +112,8 @@ def describe_failure(path: Path, error: OSError) -> str:
         errno.ENXIO: "start the program that reads this pipe first",
     }
     remedy = remedies.get(error.errno or 0, "choose another path")
+    if error.errno in (errno.EACCES, errno.ELOOP, errno.EISDIR) and ".hpcbpx-" in str(error.filename):
+        remedy = f"remove {error.filename}, or {remedy}"
     return f"cannot write {path}: {error.strerror or error}; {remedy}"
 
 

@@ -16,10 +16,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.io import checkpoint
-from hpcbpx.io.checkpoint import Checkpoint, Record, box_of, still_named, try_lock
+from hpcbpx.io.checkpoint import VERSION, Checkpoint, Record, box_of, still_named, try_lock
 from hpcbpx.io.draft import Attributes, Draft, NewDataset
-from hpcbpx.io.publish import check_replaceable, create_beside, describe_failure, move_into_place
+from hpcbpx.io.publish import check_replaceable, create_beside, describe_failure, move_into_place, seal
 from hpcbpx.io.stored import SLAB_BYTES, Box, StoredMatrix, reserve
 from hpcbpx.matrix import Unfinished
 from hpcbpx.sizes import format_size
@@ -31,8 +30,9 @@ _START_AFRESH = "leave out --resume to start afresh"
 class ResultFile:
     """A `Sink` that becomes the dataset `dataset` of the file `path` when it is published.
 
-    `job` identifies the inputs and the options that change the result. The constructor raises
-    InputError for all that can be known before computing; later failures are a RunError.
+    `job` identifies the inputs and the options that change the result. Tiles are recorded for a later
+    `resume` unless `resumable` is false. The constructor raises InputError for all that can be known
+    before computing; later failures are a RunError.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class ResultFile:
         overwrite: bool,
         resume: bool,
         job: dict[str, str],
+        resumable: bool = True,
     ) -> None:
         self.resumed = False  # Some of an earlier run's work is taken over.
         self.finished = False  # The target holds this job's result, and nothing is left to do.
@@ -53,10 +54,11 @@ class ResultFile:
         name = "/" + dataset.lstrip("/")
         self._dataset = NewDataset(path, name, (int(shape[0]), int(shape[1])), np.dtype(dtype), dict(job))
         self._overwrite = overwrite
+        self._resumable = resumable
         self._tile = self._dataset.shape
         self._inherited: set[Box] = set()
         self._written: set[Box] = set()
-        self._keep = True  # Until it is known whether there is a checkpoint
+        self._keep = True  # Whether the working files hold a round; assumed until the journal is read.
 
         check_replaceable(path)
         with contextlib.ExitStack() as resources, self._reporting(InputError):
@@ -85,11 +87,9 @@ class ResultFile:
         if values.shape != (bottom - top, right - left) or bottom > height or right > width:
             raise ValueError(f"values of shape {values.shape} do not fit {box} in {height} × {width}")
         # The only tile is published next, so a record of it would never be read.
-        record = self._keep or box != (0, height, 0, width)
+        record = self._resumable and (self._keep or box != (0, height, 0, width))
         with self._reporting(RunError):
-            crc = self._stored.write(box, values, checksum=record)
-            if right == width and values.nbytes >= SLAB_BYTES:
-                self._stored.start_write_back(top, bottom)
+            crc = self._stored.write(box, values, checksum=record, final=True)
             if record:
                 self._start_journal()
                 self._checkpoint.append({"done": box, "crc": crc})
@@ -114,16 +114,16 @@ class ResultFile:
         entries = sum((bottom - top) * (right - left) for top, bottom, left, right in self._written)
         if entries != height * width:
             raise ValueError(f"{entries} entries were written of {height} × {width}")
-        descriptor = self._stored.descriptor
+        descriptor, staging = self._stored.descriptor, self._checkpoint.staging
         with self._reporting(RunError), self._draft(RunError) as draft:
             self._check_unchanged()
             with self._reading_hdf5(RunError):
                 place = self._dataset.add_to(draft, attributes, overwrite=self._overwrite)
             self._check_unchanged(place == self._place)
             draft.save(descriptor, keep=place)
-            os.fsync(descriptor)  # This takes long, so it comes before the last look at the target.
-            self._check_unchanged(still_named(descriptor, self._checkpoint.staging))
-            move_into_place(descriptor, self._checkpoint.staging, self._target)
+            seal(descriptor, staging, self._target)
+            self._check_unchanged(still_named(descriptor, staging))
+            move_into_place(staging, self._target)
         self.finished, self._keep = True, False
         self._resources.close()
 
@@ -152,7 +152,8 @@ class ResultFile:
             self._checkpoint.clear()
         descriptor = create_beside(self._target, self._checkpoint.staging)
         resources.callback(os.close, descriptor)
-        reserve(descriptor, size)
+        if size > SLAB_BYTES:  # Reserving a small file takes as long as writing it.
+            reserve(descriptor, size)
         self._stored = StoredMatrix(
             descriptor, self._place.start, self._dataset.shape[1], self._dataset.dtype
         )
@@ -173,7 +174,7 @@ class ResultFile:
 
     def _header(self) -> Record:
         return {
-            "version": checkpoint.VERSION,
+            "version": VERSION,
             "job": self._dataset.job,
             "dataset": self._dataset.name,
             "shape": list(self._dataset.shape),

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 SLAB_BYTES = 4 << 20
+_CACHED_COLUMNS = 64
 
 Box = tuple[int, int, int, int]  # top, bottom, left, right
 
@@ -21,13 +22,15 @@ class StoredMatrix:
     columns: int
     dtype: np.dtype
 
-    def write(self, box: Box, values: np.ndarray, *, checksum: bool) -> int:
-        """Store a block, and return its CRC-32 if asked to."""
+    def write(self, box: Box, values: np.ndarray, *, checksum: bool, final: bool) -> int:
+        """Store a block, and return its CRC-32 if asked to. A `final` one is going to be synced."""
         crc = 0
         for rows, columns in self._slabs(box):
-            slab = np.ascontiguousarray(values[rows, columns], self.dtype)
+            slab = _contiguous(values[rows, columns], self.dtype)
             for position, run in self._runs(box[0] + rows.start, box[2] + columns.start, slab):
                 write_at(self.descriptor, position, run)
+            if final and box[2] + columns.stop == self.columns:
+                self._start_write_back(box[0] + rows.start, len(slab))
             if checksum:
                 crc = zlib.crc32(slab.view(np.uint8).data, crc)
         return crc
@@ -50,12 +53,12 @@ class StoredMatrix:
             crc = zlib.crc32(slab.view(np.uint8).data, crc)
         return crc
 
-    def start_write_back(self, top: int, bottom: int) -> None:
+    def _start_write_back(self, top: int, height: int) -> None:
         """Have the disk start on finished rows, so that the final sync finds little left to do."""
         row_bytes = self.columns * self.dtype.itemsize
-        if hasattr(os, "posix_fadvise"):
-            start, length = self.offset + top * row_bytes, (bottom - top) * row_bytes
-            os.posix_fadvise(self.descriptor, start, length, os.POSIX_FADV_DONTNEED)
+        if height * row_bytes >= SLAB_BYTES // 4 and hasattr(os, "posix_fadvise"):
+            start = self.offset + top * row_bytes
+            os.posix_fadvise(self.descriptor, start, height * row_bytes, os.POSIX_FADV_DONTNEED)
 
     def _slabs(self, box: Box) -> Iterator[tuple[slice, slice]]:
         return slabs(box[1] - box[0], box[3] - box[2], SLAB_BYTES // self.dtype.itemsize)
@@ -69,6 +72,16 @@ class StoredMatrix:
         for start in range(0, len(data), length):
             yield position, data[start : start + length]
             position += row_bytes
+
+
+def _contiguous(values: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    if len(values) < 8 or abs(values.strides[1]) <= abs(values.strides[0]):
+        return np.ascontiguousarray(values, dtype)
+    # Transposing a few columns at a time keeps them in the cache.
+    copy = np.empty(values.shape, dtype)
+    for left in range(0, values.shape[1], _CACHED_COLUMNS):
+        copy[:, left : left + _CACHED_COLUMNS] = values[:, left : left + _CACHED_COLUMNS]
+    return copy
 
 
 def slabs(height: int, width: int, entries: int) -> Iterator[tuple[slice, slice]]:
