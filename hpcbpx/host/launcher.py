@@ -1,5 +1,6 @@
 """Which launcher started this process, and which one suits the MPI library."""
 
+import functools
 import os
 import shutil
 import sys
@@ -105,7 +106,7 @@ def launch_command(ranks: int, program: list[str]) -> tuple[list[str], dict[str,
     library = find_library()
     if library is None:
         raise InputError(f"running on {ranks} ranks needs an MPI library, and none was found; {INSTALL_MPI}")
-    launcher, banner = _find_launcher(library)
+    launcher = _find_launcher(library)
 
     flags, settings = [], {}
     if series := open_mpi_series(library.name):
@@ -115,7 +116,7 @@ def launch_command(ranks: int, program: list[str]) -> tuple[list[str], dict[str,
         if _on_one_host():
             transports = "self,sm" if series >= 5 else "self,vader"
             settings |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": transports, "OMPI_MCA_osc": "^ucx"}
-    elif "HYDRA" in banner and _on_one_host():
+    elif "HYDRA" in _banner(launcher) and _on_one_host():
         loopback = "lo" if sys.platform == "linux" else "lo0"
         flags = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", loopback]
         settings = {"UCX_TLS": "sm,self"}
@@ -131,14 +132,19 @@ def _on_one_host() -> bool:
     return not any(os.environ.get(name) for name in _HOST_LISTS)
 
 
-def _find_launcher(library: Library) -> tuple[str, str]:
-    """Return the first launcher that matches the library, and what it says of its version."""
-    series = open_mpi_series(library.name)
+def belongs_to(launcher: str, library: str) -> bool:
+    """Whether an mpiexec is of the library's kind, by what it says of its version."""
+    banner = _banner(launcher)
+    if series := open_mpi_series(library):
+        return open_mpi_series(banner) == series
+    return "HYDRA" in banner or "Intel(R) MPI" in banner
+
+
+def _find_launcher(library: Library) -> str:
     rejected = []
-    for launcher in dict.fromkeys(_launchers(library)):
-        banner = _banner(launcher)
-        if open_mpi_series(banner) == series if series else ("HYDRA" in banner or "Intel(R) MPI" in banner):
-            return launcher, banner
+    for launcher in _launchers(library):
+        if belongs_to(launcher, library.name):
+            return launcher
         rejected.append(launcher)
     found = f"{rejected[0]} does not belong to it" if rejected else "no mpiexec was found"
     raise InputError(
@@ -158,6 +164,7 @@ def _launchers(library: Library) -> Iterator[str]:
                 yield os.path.abspath(launcher)
 
 
+@functools.cache
 def _banner(launcher: str) -> str:
     import subprocess
 

@@ -1,0 +1,65 @@
+import os
+
+import pytest
+
+from hpcbpx.host import cgroups, memory
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        ({"v 2/job/memory.max": "max", "v 2/job/memory.current": 5}, 8000 * 1024),
+        (
+            {
+                "v 2/job/step/memory.max": 9000,
+                "v 2/job/step/memory.current": 100,
+                "v 2/job/memory.max": 5000,
+                "v 2/job/memory.current": 4000,
+                "v 2/job/memory.stat": "file 3000\nshmem 1000\nactive_file 1500\ninactive_file 500",
+            },
+            3000,
+        ),
+        ({"v 2/memory.max": 900, "v 2/memory.high": 700, "v 2/memory.current": 100}, 600),
+        ({"v 2/memory.max": 900, "v 2/memory.current": 950}, 0),
+        (
+            {
+                "memory/job/step/memory.limit_in_bytes": 9223372036854771712,
+                "memory/job/memory.limit_in_bytes": 5000,
+                "memory/job/memory.usage_in_bytes": 4000,
+                "memory/job/memory.stat": "inactive_file 1\ntotal_inactive_file 700\ntotal_active_file 300",
+            },
+            2000,
+        ),
+        ({"memory/memory.stat": "hierarchical_memory_limit 800", "memory/memory.usage_in_bytes": 50}, 750),
+    ],
+)
+def test_the_tightest_cgroup_counts_less_what_cannot_be_reclaimed(machine, files, expected):
+    machine(files)
+    assert memory.available_memory() == expected
+
+
+@pytest.mark.parametrize(
+    ("variables", "kibibytes"),
+    [
+        ("SLURM_MEM_PER_NODE=5", 4096),
+        ("SLURM_MEM_PER_CPU=2 SLURM_CPUS_ON_NODE=3 SLURM_CPUS_PER_TASK=1", 5120),
+        ("SLURM_MEM_PER_NODE=0", 8000),
+        ("SLURM_MEM_PER_NODE=100", 8000),
+        ("SLURM_MEM_PER_NODE=lots", 8000),
+    ],
+)
+def test_slurms_grant_counts_less_what_is_held(machine, export, variables, kibibytes):
+    export(variables)
+    assert memory.available_memory() == kibibytes * 1024
+
+
+def test_this_machine_with_and_without_proc(tmp_path, monkeypatch):
+    total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    assert 0 < memory.available_memory() <= total
+    monkeypatch.setattr(cgroups, "PROC", tmp_path)
+    assert memory.available_memory() == total // 2
+
+
+def test_shared_memory_is_the_free_space_of_its_file_system():
+    status = os.statvfs("/dev/shm")
+    assert memory.available_shared_memory() == pytest.approx(status.f_bavail * status.f_frsize, rel=0.2)
