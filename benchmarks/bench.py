@@ -1,0 +1,177 @@
+"""Measure hpcbpx beside its peers, on good and bad days, and write tables, JSON and plots.
+
+    python -m benchmarks.bench --out build/bench --suite targets
+    python -m benchmarks.bench --out build/bench --shapes deep,wide --days good,fifth --repeats 1
+
+The folder keeps earlier results: a row that is measured again replaces its old runs, or with --add
+joins them. The status is 1 if a launch failed or a result was wrong; a missed target leaves it 0.
+"""
+
+import argparse
+import signal
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+from typing import Any
+
+from benchmarks import launch, machine, plots, suites, tables
+from benchmarks.cases import DAYS, SHAPES, UNTHROTTLED
+from benchmarks.commands import COMMANDS, Files
+from benchmarks.contenders import CONTENDERS, ONE_CORE, Contender
+from benchmarks.results import Cell, Results, Summary, cell_of
+from benchmarks.targets import TARGETS
+from hpcbpx.errors import InputError
+
+
+def _some_of(known: Collection[str]) -> Callable[[str], list[str]]:
+    def names(text: str) -> list[str]:
+        for name in text.split(","):
+            if name not in known:
+                raise argparse.ArgumentTypeError(f"{name!r} is none of {', '.join(known)}")
+        return text.split(",")
+
+    return names
+
+
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks.bench",
+        description=__doc__,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--out", type=Path, default=Path("build/bench"), metavar="FOLDER")
+    lists: dict[str, Collection[str]] = {
+        "suite": suites.SUITES,
+        "shapes": SHAPES,
+        "days": DAYS,
+        "contenders": CONTENDERS,
+    }
+    for flag, known in lists.items():
+        parser.add_argument(
+            f"--{flag}", type=_some_of(known), default=list(known), metavar="A,B", help=", ".join(known)
+        )
+    parser.add_argument("--repeats", type=int, default=3, help="default 3; 0 only writes tables and plots")
+    parser.add_argument("--add", action="store_true", help="keep the earlier runs of these rows")
+    parser.add_argument("--quick", action="store_true", help="an eighth of every size, for smoke tests")
+    args = parser.parse_args(words)
+    if args.repeats < 0:
+        parser.error("--repeats is 0 or more")
+    return args
+
+
+def open_results(folder: Path, quick: bool) -> Results:
+    """Return the folder's results, unless new ones could not be compared with them."""
+    if sys.platform != "linux" or not launch.MPIEXEC.with_name("mpiexec.hydra").exists():
+        raise InputError(
+            f"the benchmark needs Linux, and MPICH in {launch.MPIEXEC.parent}: pip install mpich"
+        )
+    try:
+        (folder / "logs").mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write to {folder} ({error.strerror}); choose another --out") from None
+    results = Results(quick, machine.hardware(), machine.software())
+    if (folder / "results.json").exists():
+        earlier = Results.load(folder / "results.json")
+        then, now = ({"--quick": each.quick, **each.hardware} for each in (earlier, results))
+        for key in now:
+            if then.get(key) != now[key]:
+                raise InputError(
+                    f"{folder} holds results with {key} {then.get(key)}, not {now[key]}; choose another --out"
+                )
+        results.runs = earlier.runs
+    return results
+
+
+class Bench:
+    def __init__(self, results: Results, folder: Path, scratch: Path) -> None:
+        self.results, self.folder, self.scratch = results, folder, scratch
+        self.files: dict[str, Files] = {}
+
+    def _runs(self, contender: Contender, name: str, days: list[str]) -> list[dict[str, Any]]:
+        shape, log = self.results.shape(name), self.folder / "logs" / f"{name}-{contender.name}.log"
+        one_core_seconds = self.results.one_core_seconds(name)
+        obstacle = contender.obstacle(shape, machine.free_bytes())
+        if one_core_seconds is None and days != [UNTHROTTLED]:
+            obstacle = f"{ONE_CORE} has no time for this shape"
+        if obstacle:
+            return [{"day": day, "status": "skipped", "note": obstacle} for day in days]
+        if contender.player not in COMMANDS:
+            return launch.run_trial(contender, shape, days, one_core_seconds or 0.0, log)
+        if name not in self.files:
+            self.files[name] = Files(shape, self.scratch)
+        return self.files[name].run(contender, log)
+
+    def measure(self, cells: Sequence[Cell], repeats: int, stale: set[Cell]) -> bool:
+        """Run the launches, and save after each. Return whether none failed or was wrong."""
+        sound, commit = True, machine.commit()
+        launches = list(suites.launches(cells, repeats))
+        for count, (shape, name, days) in enumerate(launches, 1):
+            start = time.time()
+            runs = self._runs(CONTENDERS[name], shape, days)
+            for run in runs:
+                run |= {"shape": shape, "contender": name, "commit": commit, "started": round(start)}
+                if (cell := cell_of(run)) in stale:
+                    stale.remove(cell)
+                    self.results.forget(cell)
+                self.results.runs.append(run)
+                sound &= run["status"] not in ("failed", "wrong")
+            self.results.save(self.folder / "results.json")
+            outcomes = "; ".join(
+                f"{run['day']} {tables.outcome(Summary(run['status'], [run]))}" for run in runs
+            )
+            print(
+                f"[{count}/{len(launches)}, {time.time() - start:.0f} s] {shape} {name}: {outcomes}",
+                flush=True,
+            )
+        return sound
+
+
+def render(results: Results, folder: Path) -> None:
+    targets = [
+        {"shape": target.shape, "day": target.day, "target": target.describe()}
+        | dict(zip(("verdict", "ratio"), target.judge(results), strict=True))
+        for target in TARGETS
+    ]
+    results.save(folder / "results.json", targets=targets)
+    (folder / "results.md").write_text(tables.document(results), encoding="utf-8")
+    plots.draw_all(results, folder)
+    print(f"\n{tables.target_table(results)}\n\nTables, JSON and plots are in {folder}", flush=True)
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.repeats == 0:
+        render(Results.load(args.out / "results.json"), args.out)
+        return 0
+    cells = suites.select(args.suite, args.shapes, args.days, args.contenders)
+    if not cells:
+        raise InputError("no row passes --suite, --shapes, --days and --contenders together; drop one")
+    results = open_results(args.out, args.quick)
+    if ONE_CORE not in args.contenders:  # a short invocation makes do with the folder's limits
+        cells = [
+            cell for cell in cells if cell.contender != ONE_CORE or not results.one_core_seconds(cell.shape)
+        ]
+    try:
+        with tempfile.TemporaryDirectory(dir=args.out, prefix="operands-") as scratch:
+            bench = Bench(results, args.out, Path(scratch).resolve())
+            return 0 if bench.measure(cells, args.repeats, set() if args.add else set(cells)) else 1
+    finally:
+        render(results, args.out)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    try:
+        return run(parse(words))
+    except InputError as error:
+        print(f"bench: error: {error}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that the launch under way is ended too
+    sys.exit(main())

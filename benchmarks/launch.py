@@ -1,0 +1,110 @@
+"""Start a contender's ranks under the throttle and a time limit, and collect its runs."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from benchmarks import cases
+from benchmarks.contenders import ONE_CORE, Contender
+
+ROOT = Path(__file__).resolve().parent.parent
+MPIEXEC = Path(sys.executable).with_name("mpiexec")
+THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
+SET_UP_SECONDS = 90
+
+
+def mpiexec() -> list[str]:
+    return [str(MPIEXEC), "-launcher", "fork", "-hosts", "127.0.0.1", "-iface", "lo"]
+
+
+def environment(contender: Contender) -> dict[str, str]:
+    variables = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
+    variables["UCX_TLS"] = "sm,self"
+    if contender.name == ONE_CORE:
+        variables |= dict.fromkeys(THREAD_VARIABLES, "1")
+    if contender.blocks_in_mpi:
+        variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
+    return variables
+
+
+def execute(command: Sequence[str], variables: dict[str, str], log: Path, seconds: float) -> str:
+    """Run a command to its end or its time limit. Return what went wrong, or nothing."""
+    late = threading.Event()
+    with (
+        log.open("w") as output,
+        subprocess.Popen(
+            command, cwd=ROOT, env=variables, stdin=subprocess.DEVNULL, stdout=output, stderr=output
+        ) as process,
+    ):
+
+        def stop() -> None:
+            process.terminate()  # mpiexec then ends its ranks
+            try:
+                process.wait(5)
+            except subprocess.TimeoutExpired:
+                process.kill()
+
+        def expire() -> None:
+            late.set()
+            stop()
+
+        # A timer, because wait(timeout) polls, and would add up to 50 ms to a timed command.
+        timer = threading.Timer(seconds, expire)
+        timer.start()
+        try:
+            status = process.wait()
+        finally:
+            timer.cancel()
+            stop()
+    if late.is_set():
+        return f"the launch was ended after {seconds:.0f} s"
+    return f"exit status {status}" if status else ""
+
+
+def failure(cause: str, log: Path) -> dict[str, Any]:
+    return {"status": "failed", "note": f"{cause}; see logs/{log.name}"}
+
+
+def _command(contender: Contender, folder: Path) -> list[str]:
+    program = [sys.executable, "-m", "benchmarks.trial", str(folder)]
+    if contender.ranks == 1:
+        return program
+    if cases.UNTHROTTLED in contender.days:
+        return [*mpiexec(), "-n", str(contender.ranks), *program]
+    one_thread = [word for name in THREAD_VARIABLES for word in ("-env", name, "1")]
+    # Rank 0 has no throttle. It gets one BLAS thread too: an idle second one would spin.
+    master = ["-n", "1", "-env", "OPENBLAS_NUM_THREADS", "1", *program]
+    throttle = [sys.executable, str(ROOT / "benchmarks" / "throttle"), "--shares-file", f"{folder}/shares"]
+    throttle += ["--shares", ",".join("1" * contender.ranks), "--"]
+    return [*mpiexec(), *master, ":", "-n", str(contender.nodes), *one_thread, *throttle, *program]
+
+
+def run_trial(
+    contender: Contender, shape: cases.Shape, days: Sequence[str], one_core_seconds: float, log: Path
+) -> list[dict[str, Any]]:
+    """Return one run for each day, also for the days that a failed launch did not reach."""
+    job = {
+        "contender": asdict(contender),
+        "shape": asdict(shape),
+        "days": days,
+        "one_core_seconds": one_core_seconds,
+    }
+    seconds = SET_UP_SECONDS + len(days) * cases.cutoff(one_core_seconds, 0, hopeless=False)
+    with tempfile.TemporaryDirectory(prefix="hpcbpx-bench-") as name:
+        folder = Path(name)
+        (folder / "job.json").write_text(json.dumps(job))
+        (folder / "runs").touch()
+        (folder / "failures").touch()
+        trouble = execute(_command(contender, folder), environment(contender), log, seconds)
+        runs = [json.loads(line) for line in (folder / "runs").read_text().splitlines()]
+        cause = (folder / "failures").read_text().partition("\n")[0] or trouble
+    if trouble and len(runs) == len(days):
+        print(f"bench: {contender.name} ended badly after its last product: {trouble}", file=sys.stderr)
+    return runs + [{"day": day} | failure(cause, log) for day in days[len(runs) :]]

@@ -1,0 +1,139 @@
+"""dask.distributed: scheduler and client on rank 0, a one-thread worker on every other rank.
+
+One task per tile of C, which stays on its worker. MPI only hands out the scheduler's address.
+"""
+
+import asyncio
+import itertools
+import logging
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any
+
+import dask
+import numpy as np
+from distributed import Client, Future, LocalCluster, Worker, wait
+from mpi4py import MPI
+
+from benchmarks.cases import Shape
+from benchmarks.operands import Operands, cut, probe
+from benchmarks.players.base import Player
+
+CONFIG = {
+    "distributed.scheduler.active-memory-manager.start": False,  # it would drop useful replicas
+    "distributed.scheduler.work-stealing-interval": "100ms",
+    "distributed.scheduler.worker-ttl": "1s",  # give a frozen worker up as early as Dask will
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+_operands = cache(Operands)
+
+
+def _block(shape: Shape, product: int | None, slab: slice, strip: slice) -> np.ndarray:
+    operands = _operands(shape)
+    return (operands.a if product is None else operands.bs[product])[slab, strip].copy()
+
+
+def _times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    return a.T @ b
+
+
+def _add(*partials: np.ndarray) -> np.ndarray:
+    return sum(partials[1:], partials[0])
+
+
+def _probe(values: np.ndarray, shape: Shape, product: int, rows: slice, columns: slice) -> np.ndarray:
+    return probe(shape, product, [(rows, columns, values)])
+
+
+def best_cuts(shape: Shape) -> tuple[int, int, int]:
+    """Return into how many parts the depth, the rows of C and its columns are cut."""
+    if shape.is_deep:
+        return 24, 1, 1
+    return 1, 6, 1 if shape.products > 1 else 6
+
+
+class Dask(Player):
+    def __init__(
+        self, comm: MPI.Intracomm, operands: Operands, replicated: bool = False, cuts: Sequence[int] = ()
+    ) -> None:
+        super().__init__(comm, operands)
+        self.replicated = replicated
+        self.cuts = cuts or best_cuts(self.shape)
+        slabs, row_strips, self.column_strips = self.cuts
+        self.slabs, self.row_strips = cut(self.shape.depth, slabs), cut(self.shape.rows, row_strips)
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        dask.config.set(CONFIG)
+        logging.getLogger("distributed").setLevel(logging.ERROR)
+        if self.comm.rank:
+            asyncio.run(self._serve(self.comm.bcast(None)))
+            yield
+            return
+        with (
+            LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+            Client(cluster) as self.client,
+        ):
+            self.comm.bcast(cluster.scheduler_address)
+            self.client.wait_for_workers(self.comm.size - 1)
+            self.blocks: dict[tuple[int | None, int, int], Future] = {}
+            yield
+
+    async def _serve(self, address: str) -> None:
+        worker = Worker(
+            address,
+            name=f"node-{self.comm.rank - 1}",
+            nthreads=1,
+            memory_limit=0,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+        )
+        async with worker:
+            await worker.finished()
+
+    def _strips(self, product: int | None) -> list[slice]:
+        if product is None:
+            return self.row_strips
+        return cut(self.shape.widths[product], self.column_strips)
+
+    def prepare(self) -> None:
+        if self.replicated and self.blocks:
+            return
+        # Made anew, because the last product left copies of them wherever it needed one.
+        self.blocks = {}
+        for product in (None, *range(self.shape.products)):
+            places = itertools.product(enumerate(self.slabs), enumerate(self._strips(product)))
+            for count, ((depth, slab), (index, strip)) in enumerate(places, product or 0):
+                home = f"node-{count % (self.comm.size - 1)}"
+                self.blocks[product, depth, index] = self.client.submit(
+                    _block, self.shape, product, slab, strip, workers=[home], pure=False
+                )
+        wait(list(self.blocks.values()))
+        if self.replicated:
+            self.client.replicate(list(self.blocks.values()))
+
+    def multiply(self, product: int) -> None:
+        places = list(itertools.product(range(len(self.row_strips)), range(self.column_strips)))
+        depths = range(len(self.slabs))
+        a = [self.blocks[None, depth, row] for row, _ in places for depth in depths]
+        b = [self.blocks[product, depth, column] for _, column in places for depth in depths]
+        tiles = self.client.map(_times, a, b, pure=False)
+        if len(depths) > 1:
+            tiles = self.client.map(_add, *(tiles[depth :: len(depths)] for depth in depths), pure=False)
+        wait(tiles)
+        self.results[product] = tiles
+
+    def probe(self, product: int) -> np.ndarray:
+        places = itertools.product(self.row_strips, self._strips(product))
+        parts = [
+            self.client.submit(_probe, tile, self.shape, product, rows, columns, pure=False)
+            for tile, (rows, columns) in zip(self.results.pop(product), places, strict=True)
+        ]
+        return np.sum(self.client.gather(parts), axis=0)
+
+    def details(self) -> dict[str, Any]:
+        return {"settings": {"cuts": self.cuts}}

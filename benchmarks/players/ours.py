@@ -1,0 +1,50 @@
+"""hpcbpx, through its public interface."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import partial
+from typing import Any
+
+from mpi4py import MPI
+
+import hpcbpx
+from benchmarks.operands import Operands
+from benchmarks.players.base import Player
+from benchmarks.players.local import NumPy
+
+
+class InProcess(NumPy):
+    def multiply(self, product: int) -> None:
+        self.results[product] = hpcbpx.multiply(self.a, self.bs[product])
+
+
+class OnCluster(Player):
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        operands: Operands,
+        ranks_per_node: int | None = None,
+        resident: bool = False,
+        options: dict[str, Any] | None = None,
+    ) -> None:
+        super().__init__(comm, operands)
+        self.ranks_per_node, self.resident, self.options = ranks_per_node, resident, options or {}
+
+    @contextmanager
+    def session(self) -> Iterator[None]:
+        with hpcbpx.Cluster(self.comm, ranks_per_node=self.ranks_per_node) as cluster:
+            if cluster is not None:
+                self.cluster = cluster
+                a, self.bs = self.operands.copies()
+                if self.resident:
+                    self.times_a = cluster.load(a, **self.options).multiply
+                else:
+                    self.times_a = partial(cluster.multiply, a, **self.options)
+            yield
+
+    def multiply(self, product: int) -> None:
+        self.results[product] = self.times_a(self.bs[product])
+
+    def details(self) -> dict[str, Any]:
+        report = self.cluster.report or {}
+        return {"report": {key: value for key, value in report.items() if key != "timeline"}}

@@ -1,0 +1,108 @@
+"""The runs of an output folder, which outlast an invocation, and their summary for each row."""
+
+import json
+import math
+import statistics
+from dataclasses import asdict, dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from benchmarks import cases
+from benchmarks.contenders import CONTENDERS, ONE_CORE
+from hpcbpx.errors import InputError
+
+VERSION = 1
+WORST_FIRST = ("wrong", "failed", "cut off", "ok", "skipped")
+
+
+class Cell(NamedTuple):
+    shape: str
+    day: str
+    contender: str
+
+
+def cell_of(run: dict[str, Any]) -> Cell:
+    return Cell(run["shape"], run["day"], run["contender"])
+
+
+@dataclass(frozen=True)
+class Summary:
+    """A cell's repeats. One bad repeat decides the status, so that good ones cannot hide it."""
+
+    status: str
+    runs: list[dict[str, Any]]  # those with that status
+
+    @property
+    def times(self) -> list[float]:
+        return sorted(run["seconds"] for run in self.runs)
+
+    @property
+    def best(self) -> float:
+        """Where the runs were cut off, the time that they certainly exceed."""
+        return self.times[0]
+
+    @property
+    def median(self) -> float:
+        return statistics.median(self.times)
+
+    @property
+    def spread(self) -> float:
+        return (self.times[-1] - self.best) / self.median
+
+    @property
+    def best_run(self) -> dict[str, Any]:
+        return min(self.runs, key=lambda run: run["seconds"])
+
+    def latency(self, percent: int) -> float:
+        """Return the nearest-rank percentile of the products of all repeats."""
+        latencies = sorted(seconds for run in self.runs for seconds in run["latencies"])
+        return latencies[math.ceil(percent * len(latencies) / 100) - 1]
+
+
+@dataclass
+class Results:
+    quick: bool = False
+    hardware: dict[str, Any] = field(default_factory=dict)
+    software: dict[str, str] = field(default_factory=dict)
+    runs: list[dict[str, Any]] = field(default_factory=list)
+
+    @classmethod
+    def load(cls, path: Path) -> "Results":
+        try:
+            stored = json.loads(path.read_text())
+            if stored["version"] != VERSION:
+                raise ValueError(f"it has version {stored['version']}, not {VERSION}")
+            return cls(stored["quick"], stored["hardware"], stored["software"], stored["runs"])
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(f"cannot read results from {path} ({error}); choose another --out") from None
+
+    def save(self, path: Path, **derived: Any) -> None:
+        draft = path.with_suffix(".new")
+        draft.write_text(json.dumps({"version": VERSION} | derived | asdict(self), indent=1))
+        draft.replace(path)
+
+    def shape(self, name: str) -> cases.Shape:
+        return cases.SHAPES[name].shrunk() if self.quick else cases.SHAPES[name]
+
+    def forget(self, cell: Cell) -> None:
+        self.runs = [run for run in self.runs if cell_of(run) != cell]
+
+    def summary(self, shape: str, day: str, contender: str) -> Summary | None:
+        runs = [run for run in self.runs if cell_of(run) == (shape, day, contender)]
+        if not runs:
+            return None
+        status = min((run["status"] for run in runs), key=WORST_FIRST.index)
+        return Summary(status, [run for run in runs if run["status"] == status])
+
+    def rows(self, shape: str, day: str) -> dict[str, Summary]:
+        return {name: summary for name in CONTENDERS if (summary := self.summary(shape, day, name))}
+
+    def one_core_seconds(self, shape: str) -> float | None:
+        summary = self.summary(shape, cases.UNTHROTTLED, ONE_CORE)
+        return summary.best if summary and summary.status == "ok" else None
+
+    def limit(self, shape: str, day: str, contender: str) -> float | None:
+        seconds = self.one_core_seconds(shape)
+        if seconds is None or day == cases.UNTHROTTLED:
+            return None
+        return cases.limit(seconds, day, CONTENDERS[contender].nodes)

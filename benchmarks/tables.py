@@ -1,0 +1,96 @@
+"""The results as Markdown."""
+
+from collections.abc import Iterable, Iterator, Sequence
+
+from benchmarks.cases import DAYS, NODES, SHAPES, TOLERATE, TOTAL_SHARE, UNTHROTTLED
+from benchmarks.contenders import CONTENDERS
+from benchmarks.results import Results, Summary
+from benchmarks.targets import TARGETS
+
+METHOD = (
+    f"The cluster is emulated on one machine: {NODES} one-rank nodes (4 for pylops-mpi) are throttled to "
+    f"{TOTAL_SHARE} cores in all, and rank 0 is not. Our schemes tolerate {TOLERATE} lost nodes. "
+    "Times are in seconds. Spread is (worst − best) ÷ median. The limit is NumPy's one-core time ÷ the sum "
+    "of the row's CPU shares. CPU times and ratios belong to the best run."
+)
+
+
+def number(value: float) -> str:
+    """Return about three significant digits, without an exponent."""
+    return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2 if value >= 1 else 3}f}"
+
+
+def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    lines = [heads, ["---"] * len(heads), *([*row, *[""] * (len(heads) - len(row))] for row in rows)]
+    return "\n".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |" for line in lines)
+
+
+def outcome(summary: Summary) -> str:
+    if summary.status == "ok":
+        return number(summary.best)
+    if summary.status == "cut off":
+        return f"cut off after {number(summary.best)}"
+    return f"{summary.status}: {summary.runs[0]['note']}"
+
+
+def _figures(summary: Summary, limit: float | None, series: bool) -> Iterator[str]:
+    yield outcome(summary)
+    if summary.status != "ok":
+        return
+    run = summary.best_run
+    yield number(summary.median)
+    yield f"{summary.spread:.0%}" if len(summary.runs) > 1 else ""
+    yield str(len(summary.runs))
+    if series:
+        yield from (number(1000 * summary.latency(percent)) for percent in (50, 99))
+    yield number(run["rank0_cpu"]) if "rank0_cpu" in run else ""
+    yield number(sum(run["worker_cpu"])) if run.get("worker_cpu") else ""
+    if limit:
+        yield from (number(limit), f"{summary.best / limit:.2f}")
+
+
+def day_table(results: Results, shape: str, day: str) -> str:
+    series = SHAPES[shape].products > 1
+    heads = ["Contender", "Data start → end", "Best", "Median", "Spread", "Runs"]
+    heads += ["Median product, ms", "99th percentile, ms"] if series else []
+    heads += ["Rank 0's CPU", "Workers' CPU"]
+    heads += ["Limit", "Best ÷ limit"] if day != UNTHROTTLED else []
+    rows = [
+        [name, CONTENDERS[name].data, *_figures(summary, results.limit(shape, day, name), series)]
+        for name, summary in results.rows(shape, day).items()
+    ]
+    return _table(heads, rows)
+
+
+def target_table(results: Results) -> str:
+    rows = []
+    for target in TARGETS:
+        verdict, ratio = target.judge(results)
+        measured = "" if ratio is None else f"{ratio:.3f}×"
+        rows.append([target.shape, DAYS[target.day], target.describe(), measured, verdict])
+    return _table(["Shape", "Day", "Target", "Measured", "Verdict"], rows)
+
+
+def _rates(results: Results) -> Iterator[str]:
+    if seconds := results.one_core_seconds("square"):
+        shape = results.shape("square")
+        rate = 2 * shape.depth * shape.rows * shape.columns / seconds / 1e9
+        yield f"NumPy's one-core GEMM: {rate:.0f} GFLOP/s."
+    if rates := [run["one_core_gflops"] for run in results.runs if "one_core_gflops" in run]:
+        yield f"ScaLAPACK's one-core dgemm: {max(rates):.0f} GFLOP/s."
+
+
+def document(results: Results) -> str:
+    hardware = "{cpu}, {cores} cores, {memory_gib} GiB; {blas}, kernel {blas_kernel}."
+    commits = ", ".join(dict.fromkeys(run["commit"] for run in results.runs))
+    parts = ["# Benchmark results"]
+    if results.quick:
+        parts.append("**These are the sizes of `--quick`: the times and verdicts mean nothing.**")
+    parts.append(" ".join([hardware.format(**results.hardware), *_rates(results), f"Commit: {commits}."]))
+    parts += [METHOD, "## Targets", target_table(results)]
+    for shape in SHAPES:
+        if days := [day for day in DAYS if results.rows(shape, day)]:
+            parts.append(f"## {shape}: {results.shape(shape).describe()}, float64")
+        for day in days:
+            parts += [f"### {shape}, {DAYS[day]}", day_table(results, shape, day)]
+    return "\n\n".join(parts) + "\n"
