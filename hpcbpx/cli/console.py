@@ -42,7 +42,7 @@ class Console:
             print(line, flush=True)
 
     def note(self, line: str) -> None:
-        if not self._quiet or line.startswith("warning"):
+        if not self._quiet:
             _write(line)
 
     def warn(self, line: str) -> None:

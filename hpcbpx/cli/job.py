@@ -121,9 +121,10 @@ def _attributes(
 def _pass_on_notes(a: Operand, b: Operand, said: set[str], console: Console) -> None:
     for operand in (a, b):
         for note in operand.notes:
-            if note not in said:
-                said.add(note)
-                console.note(note)
+            line = f"{operand.label}: {note.removeprefix('warning: ')}"
+            if line not in said:
+                said.add(line)
+                (console.warn if note.startswith("warning: ") else console.note)(line)
 
 
 def _check_report(report: Path, others: list[Path]) -> None:

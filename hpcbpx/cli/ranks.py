@@ -20,6 +20,8 @@ _SETTINGS = {
     "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
     # An idle OpenBLAS thread otherwise spins for a tenth of a second, on a core that a worker needs.
     "OPENBLAS_THREAD_TIMEOUT": "18",
+    # Only shared windows are used, and this component prints errors while declining them.
+    "OMPI_MCA_osc": "^ucx",
 }
 
 

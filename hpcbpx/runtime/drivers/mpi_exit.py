@@ -17,6 +17,9 @@ from typing import Any, NoReturn
 from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
+from hpcbpx.host.environment import number
+from hpcbpx.host.launcher import launched
+
 _FINALIZE_SECONDS = 1.5
 _OUTPUT_SECONDS = 0.05
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
@@ -57,10 +60,21 @@ def abort(status: int) -> NoReturn:
     _flush()
     time.sleep(_OUTPUT_SECONDS)  # lets the launcher pass our last lines on
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
-    if MPI.Is_initialized() and not MPI.Is_finalized():
-        MPI.COMM_WORLD.Abort(status)
-        time.sleep(10)  # MPICH's Abort can return before the launcher has acted
+    launch = launched()
+    if launch and launch.name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
+        # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. This is the line of PMI-1 that it would send.
+        os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
+    elif MPI.Is_initialized():
+        _library().MPI_Abort(ctypes.c_void_p(MPI.COMM_WORLD.handle), status)
+    else:
+        os._exit(status)
+    time.sleep(10)  # the launcher has yet to act
     os._exit(status)
+
+
+def _is_changing_state() -> bool:
+    """Only a watchdog aborts from another thread, and the main one is then stuck in set-up or MPI_Finalize."""
+    return threading.current_thread() is not threading.main_thread()
 
 
 def finalize(status: int, guarded: bool) -> NoReturn:
@@ -68,6 +82,8 @@ def finalize(status: int, guarded: bool) -> NoReturn:
     _flush()
     with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
         _library().MPI_Finalize()
+    # C's exit, since MPICH signs off with its launcher there, and Python has nothing left to do.
+    ctypes.CDLL(None).exit(status)
     os._exit(status)
 
 
