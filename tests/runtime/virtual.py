@@ -15,9 +15,12 @@ def cluster(sizes, behaviours=None, dead=(), machine=SLOW_MACHINE):
     return virtual_coordinator(layout, machine, frozen | (behaviours or {}))
 
 
-def multiply(coordinator, a, b, **options):
-    left = ArrayMatrix(a)
-    product = Product(coordinator, left, left if b is a else ArrayMatrix(b), Options().updated(options))
-    sink = ArraySink((a.shape[1], b.shape[1]), product.arithmetic.result_type)
+def run(product):
+    sink = ArraySink((product.shape.rows, product.shape.columns), product.arithmetic.result_type)
     product.run(sink)
     return sink.array, product.report()
+
+
+def multiply(coordinator, a, b, **options):
+    left = ArrayMatrix(a)
+    return run(Product(coordinator, left, left if b is a else ArrayMatrix(b), Options().updated(options)))
