@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from hpcbpx.errors import InputError
-from hpcbpx.io.source import Container, NotAMatrix, Reading, format_shape, naming
+from hpcbpx.io.source import BrokenLink, Container, NotAMatrix, Reading, format_shape, naming
 
 _LISTED = 6
 
@@ -46,7 +46,7 @@ def examine(container: Container, name: str) -> Entry:
         with naming(""):
             try:
                 source = container.open(name, reading)
-            except NotAMatrix as error:
+            except (NotAMatrix, BrokenLink) as error:
                 return Entry(name, problem=error.what, is_numeric=False)
             return Entry(name, source.shape, source.dtype.name, source.is_vector, reading.notes)
     except InputError as error:

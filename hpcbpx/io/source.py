@@ -26,7 +26,13 @@ class NotAMatrix(Unreadable):
     """The object is sound, but it is something else."""
 
     def __init__(self, what: str, remedy: str = "") -> None:
-        super().__init__(f"is {what}, not a matrix of numbers" + (f"; {remedy}" if remedy else ""))
+        super().__init__(f"is {what}, not a numeric matrix; {remedy or 'name another operand'}")
+        self.what = what
+
+
+class BrokenLink(Unreadable):
+    def __init__(self, what: str, remedy: str = "name another operand") -> None:
+        super().__init__(f"is {what}; {remedy}")
         self.what = what
 
 
@@ -134,7 +140,11 @@ class InMemory(Source):
 
 
 def cast(out: np.ndarray, values: np.ndarray) -> None:
-    np.copyto(out, values, casting="unsafe")
+    """Copy a block. A transposing copy goes a few rows at a time, which is several times faster."""
+    is_transposing = out.strides[0] < out.strides[1] and values.strides[0] > values.strides[1]
+    step = max(16, 4096 // out.shape[1]) if is_transposing else len(out)
+    for top in range(0, len(out), step):
+        np.copyto(out[top : top + step], values[top : top + step], casting="unsafe")
 
 
 def block_shape(rows: slice, columns: slice) -> tuple[int, int]:
@@ -198,9 +208,10 @@ def slabs(
     # A transposing copy is fast only where it writes whole cache lines.
     least_height = min(height, max(chunk_height, 64 if out.strides[0] < out.strides[1] else 1))
     width_step = max(cells // least_height // chunk_width, 1) * chunk_width
-    if width <= width_step:
+    width_read = min(width_step, -(-width // chunk_width) * chunk_width)
+    height_step = max(cells // width_read // chunk_height, 1) * chunk_height
+    if not chunks and width <= width_step:
         width_step = columns.stop
-    height_step = max(cells // min(width, width_step) // chunk_height, 1) * chunk_height
     for slab_rows, out_rows in cuts(rows, height_step):
         for slab_columns, out_columns in cuts(columns, width_step):
             yield slab_rows, slab_columns, out[out_rows, out_columns]

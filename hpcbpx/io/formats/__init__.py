@@ -2,6 +2,7 @@
 
 import os
 import stat
+import struct
 from pathlib import Path
 from typing import BinaryIO
 
@@ -31,7 +32,7 @@ def open_container(path: Path) -> Container:
 
             return NpyFile(path)
         if head.startswith((b"CDF\x01", b"CDF\x02")):
-            from hpcbpx.io.formats.netcdf import ClassicFile
+            from hpcbpx.io.formats.netcdf3 import ClassicFile
 
             return ClassicFile(path)
         if not head.startswith(b"PK") and _has_hdf5_signature(file):
@@ -59,8 +60,8 @@ def _has_hdf5_signature(file: BinaryIO) -> bool:
 
 def _is_matlab4(head: bytes) -> bool:
     """Version 4 has no signature: it starts with five integers and the name of a variable."""
-    for order, machine in (("little", 0), ("big", 1000)):
-        code, _, _, is_complex, length = (int.from_bytes(head[i : i + 4], order) for i in range(0, 20, 4))  # type: ignore[arg-type]
+    for order, machine in (("<", 0), (">", 1000)):
+        code, _, _, is_complex, length = struct.unpack_from(f"{order}5I", head.ljust(20))
         name = head[20 : 20 + length]
         if 0 <= code - machine <= 52 and is_complex <= 1 and name[:1].isalpha() and name.endswith(b"\0"):
             return True

@@ -44,7 +44,7 @@ def _open_frame(group: h5py.Group, reading: Reading) -> Source:
         # Old files store a category as its integer code, with a reference to the labels.
         if isinstance(column, h5py.Group) or "categories" in column.attrs or column.dtype.kind not in "biufc":
             raise NotAMatrix(
-                f"an AnnData frame whose column {name!r} is not plain numbers", "name one column"
+                f"an AnnData frame with text, categories or a mask in column {name!r}", "name one column"
             )
         columns.append(Hdf5Array(column, reading))
     if not columns:

@@ -7,7 +7,8 @@ import h5py
 import numpy as np
 
 from hpcbpx.io.formats import hdf5_objects as objects
-from hpcbpx.io.formats.hdf5_array import Hdf5Array, check_storage
+from hpcbpx.io.formats.hdf5_array import Hdf5Array
+from hpcbpx.io.formats.hdf5_storage import check_storage
 from hpcbpx.io.formats.pickles import load_inert
 from hpcbpx.io.source import (
     SLAB_BYTES,
@@ -20,7 +21,6 @@ from hpcbpx.io.source import (
     cast,
     cuts,
     number_type,
-    slabs,
 )
 
 
@@ -46,8 +46,7 @@ class SideBySide(Source):
             if wanted[span].all() and (np.diff(targets[span]) == 1).all():
                 block.copy(rows, span, out[:, targets[first] : targets[last] + 1])
                 continue
-            height = block.chunks[0] if block.chunks else 1
-            for slab_rows, out_rows in cuts(rows, max(SLAB_BYTES // 8 // len(places) // height, 1) * height):
+            for slab_rows, out_rows in cuts(rows, _slab_height(block, (last + 1 - first) * out.itemsize)):
                 out[out_rows, targets[wanted]] = block.block(slab_rows, span)[:, wanted[span]]
 
 
@@ -59,18 +58,21 @@ class _Table(Source):
         self.shape = (len(table), sum(map(len, places.values())))
         self.dtype = np.result_type(*{number_type(table.dtype[field].base) for field in places})
         self.chunks = (table.chunks[0] if table.chunks else 1, self.shape[1])
-        self._table = check_storage(table, self.shape, reading)
+        self._table = table
+        check_storage(table, self.shape, reading)
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
-        for slab_rows, _, part in slabs(rows, columns, out, self.chunks, self._cells(out.shape[1])):
+        for slab_rows, out_rows in cuts(rows, _slab_height(self, self._table.dtype.itemsize)):
             records = self._table[slab_rows]
             values = np.empty((len(records), self.shape[1]), self.dtype)
             for field, places in self._places.items():
                 values[:, places] = records[field].reshape(len(records), -1)
-            cast(part, values[:, columns])
+            cast(out[out_rows], values[:, columns])
 
-    def _cells(self, width: int) -> int:
-        return max(SLAB_BYTES // self._table.dtype.itemsize, 1) * width
+
+def _slab_height(source: Source, row_bytes: int) -> int:
+    chunk_height = source.chunks[0] if source.chunks else 1
+    return max(SLAB_BYTES // row_bytes // chunk_height, 1) * chunk_height
 
 
 def open_frame(group: h5py.Group, reading: Reading) -> Source:
@@ -179,5 +181,6 @@ def _pickled(item: h5py.HLObject, name: str) -> Any:
 
 def _not_numeric(label: Any) -> NotAMatrix:
     return NotAMatrix(
-        f"a pandas frame whose column {label!r} is not numeric", "save frame.select_dtypes('number') instead"
+        f"a pandas frame with text, dates or categories in column {label!r}",
+        "save frame.select_dtypes('number') instead",
     )

@@ -6,27 +6,23 @@ from pathlib import Path
 
 import h5py
 
-from hpcbpx.io.formats import anndata, frames, julia, matlab73, netcdf
+from hpcbpx.io.formats import anndata, frames, julia, matlab73, netcdf4
 from hpcbpx.io.formats import hdf5_objects as objects
-from hpcbpx.io.formats.hdf5_array import Hdf5Array
 from hpcbpx.io.source import Container, NotAMatrix, Reading, Source, Unreadable
 
 # Groups in which MATLAB and Julia keep their own records.
-_PRIVATE = ("/#refs#", "/#subsystem#", "/_types", "/_refs", "/_creator")
+_PRIVATE = {"MATLAB": ("/#refs#", "/#subsystem#"), "Julia": ("/_types", "/_refs", "/_creator")}
 
 
 class Hdf5File(Container):
     def __init__(self, path: Path) -> None:
         self._file = objects.open_file(path)
-        self._header = _user_block(self._file)
-
-    @property
-    def kind(self) -> str:  # type: ignore[override]
-        if self._header.startswith(b"MATLAB"):
-            return "MATLAB v7.3"
-        if self._header.startswith(julia.HEADERS):
-            return "Julia JLD"
-        return "NetCDF-4" if "_NCProperties" in self._file.attrs else "HDF5"
+        header = _user_block(self._file)
+        writer = (
+            "MATLAB" if header.startswith(b"MATLAB") else "Julia" if header.startswith(julia.HEADERS) else ""
+        )
+        self.kind = f"HDF5 ({writer})" if writer else "HDF5"
+        self._private = _PRIVATE.get(writer, ())
 
     def names(self) -> Iterator[str]:
         return self._walk(self._file, "", {objects.address_of(self._file["/"])})
@@ -57,12 +53,7 @@ class Hdf5File(Container):
             return julia.open_variable(item, reading)
         if frames.is_values(item):
             return frames.open_values(item, reading)
-        if netcdf.is_bare_dimension(item):
-            raise NotAMatrix("a NetCDF dimension")
-        is_netcdf = any(mark in item.attrs for mark in ("_Netcdf4Dimid", "_Netcdf4Coordinates"))
-        is_netcdf = is_netcdf or "_NCProperties" in item.file.attrs
-        attributes = {key: item.attrs[key] for key in netcdf.ATTRIBUTES if key in item.attrs}
-        return netcdf.unpacked(Hdf5Array(item, reading), attributes, is_netcdf, reading)
+        return netcdf4.open_variable(item, reading)  # A plain dataset is a variable without attributes.
 
     def address(self, name: str) -> Hashable:
         return objects.address_of(self._object(name))
@@ -81,12 +72,11 @@ class Hdf5File(Container):
         if not prefix and _is_one_object(group):
             yield "/"
             return
-        names = sorted(
-            group.id, key=lambda name: (group.id.links.get_info(name).type, name)
-        )  # Hard links first.
+        # Hard links come first, so that an object goes by its own name.
+        names = sorted(group.id, key=lambda name: (group.id.links.get_info(name).type, name))
         for member in map(objects.decode, names):
             name = f"{prefix}/{member}"
-            if self._header and name in _PRIVATE:
+            if name in self._private:
                 continue
             try:
                 item = objects.follow(group, member)
@@ -99,7 +89,7 @@ class Hdf5File(Container):
             seen.add(address)
             if isinstance(item, h5py.Group) and not _is_one_object(item):
                 yield from self._walk(item, name, seen)
-            elif not isinstance(item, h5py.Datatype) and not netcdf.is_bare_dimension(item):
+            elif not isinstance(item, h5py.Datatype) and not netcdf4.is_bare_dimension(item):
                 yield name
 
 

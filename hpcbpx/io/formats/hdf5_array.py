@@ -1,15 +1,14 @@
 """The numbers of one HDF5 dataset, as they are stored."""
 
 import math
-from pathlib import Path
 
 import h5py
 import numpy as np
 
 from hpcbpx.io.formats import hdf5_objects as objects
+from hpcbpx.io.formats.hdf5_storage import check_storage
 from hpcbpx.io.formats.raw import RawArray
 from hpcbpx.io.source import (
-    Damaged,
     NotAMatrix,
     Reading,
     Source,
@@ -18,7 +17,6 @@ from hpcbpx.io.source import (
     cuts,
     matrix_shape,
     number_type,
-    refuse_if_hollow,
     slabs,
 )
 
@@ -40,7 +38,8 @@ class Hdf5Array(Source):
         self.is_vector = dataset.ndim + stored.ndim == 1
         if dataset.chunks or stored.shape:
             self.chunks = matrix_shape((dataset.chunks or (1,) * dataset.ndim) + stored.shape)
-        self._dataset = dataset = check_storage(dataset, self.shape, reading)
+        check_storage(dataset, self.shape, reading)
+        self._dataset = dataset
         self._raw = None if self._parts or stored.shape else _raw_view(dataset)
         # HDF5 would unpack a chunk that is too large for its cache anew for every block.
         self._keeps_chunk = bool(
@@ -116,31 +115,6 @@ def stored_type(dataset: h5py.Dataset) -> np.dtype:
     return stored
 
 
-def check_storage(dataset: h5py.Dataset, shape: tuple[int, int], reading: Reading) -> h5py.Dataset:
-    """Make sure that the values exist and can be unpacked; return the dataset to read them from.
-
-    HDF5 itself returns the fill value, without complaint, for whatever it cannot find.
-    """
-    reading.files.add(objects.path_of(dataset))
-    _load_filters(dataset)
-    if not all(shape):
-        return dataset
-    if dataset.external:
-        return _with_external_files(dataset, reading)
-    if dataset.is_virtual:
-        stored, expected, unit = _check_virtual_sources(dataset, reading), dataset.size, "cells"
-    elif dataset.chunks:
-        expected = math.prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
-        stored, unit = dataset.id.get_num_chunks(), "chunks"
-    else:
-        stored, expected, unit = int(dataset.id.get_storage_size() > 0), 1, "datasets"
-    refuse_if_hollow(shape, dataset.dtype.base, stored, expected, unit)
-    if stored < expected:
-        share = f"{expected - stored} of {expected} {unit}" if stored else "the data"
-        reading.note(f"warning: {share} were never written, and read as the dataset's fill value")
-    return dataset
-
-
 def _complex_parts(stored: np.dtype) -> tuple[str, str] | None:
     names = {name.lower(): name for name in stored.names or ()}
     for real, imaginary in _COMPLEX_FIELDS:
@@ -165,78 +139,3 @@ def _raw_view(dataset: h5py.Dataset) -> RawArray | None:
     if not dataset.id.get_storage_size() or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
         return None
     return RawArray(objects.descriptor_of(dataset), dataset.id.get_offset(), dataset.shape, dataset.dtype)
-
-
-def _load_filters(dataset: h5py.Dataset) -> None:
-    properties = dataset.id.get_create_plist()
-    for index in range(properties.get_nfilters()):
-        number, _, _, name = properties.get_filter(index)
-        if not h5py.h5z.filter_avail(number):
-            import hdf5plugin  # noqa: F401  Importing it registers its filters.
-        if not h5py.h5z.filter_avail(number):
-            named = f" ({objects.decode(name).split(';')[0]})" if name else ""
-            raise Unreadable(
-                f"needs HDF5 filter {number}{named}, which is not installed; set HDF5_PLUGIN_PATH to "
-                "a folder that has it, or save the data with gzip"
-            )
-
-
-def _find_part(name: str, dataset: h5py.Dataset, prefix_variable: str) -> Path:
-    path = objects.find_beside(name, dataset, prefix_variable)
-    if path is None:
-        beside = objects.path_of(dataset).name
-        raise Unreadable(f"keeps its data in {name}, and that file is missing; put it beside {beside}")
-    return path
-
-
-def _with_external_files(dataset: h5py.Dataset, reading: Reading) -> h5py.Dataset:
-    """Check raw files that hold the values. HDF5 would look for them in the working directory only."""
-    access, missing = (
-        h5py.h5p.create(h5py.h5p.DATASET_ACCESS),
-        dataset.size * dataset.id.get_type().get_size(),
-    )
-    for name, offset, size in dataset.external:
-        path = _find_part(name, dataset, "HDF5_EXTFILE_PREFIX")
-        if path.stat().st_size < offset + min(size, missing):
-            raise Damaged(f"{name}, which holds its data, is too short")
-        missing -= min(size, missing)
-        reading.files.add(path)
-        if not Path(name).is_absolute():
-            access.set_efile_prefix(bytes(path).removesuffix(bytes(Path(name))))
-    file, name = dataset.file, h5py.h5i.get_name(dataset.id)
-    dataset.id.close()  # An open dataset keeps the prefix that it was opened with.
-    return h5py.Dataset(h5py.h5d.open(file.id, name, access))
-
-
-def _check_virtual_sources(dataset: h5py.Dataset, reading: Reading, depth: int = 0) -> int:
-    """Return the number of cells that have a source."""
-    if depth > 8:
-        raise Damaged("its virtual sources form a loop")
-    cells = 0
-    for region, file_name, name, _ in dataset.virtual_sources():
-        if "%b" in file_name + name:
-            raise Unreadable("is a virtual dataset that grows by a pattern of names; copy it with h5repack")
-        file_name, name = file_name.replace("%%", "%"), name.replace("%%", "%")
-        path = (
-            objects.path_of(dataset)
-            if file_name == "."
-            else _find_part(file_name, dataset, "HDF5_VDS_PREFIX")
-        )
-        try:
-            with objects.open_file(path) as file:
-                source = file.get(name)
-                if not isinstance(source, h5py.Dataset):
-                    raise Unreadable(f"has no dataset {name}")
-                if source.is_virtual:
-                    _check_virtual_sources(source, reading, depth + 1)
-                _load_filters(source)
-                reading.files |= {path, objects.path_of(source)}
-        except Unreadable as error:
-            raise error if depth else Unreadable(f"keeps its data in {path.name}, which {error}") from None
-        is_unlimited = (
-            region.get_select_type() == h5py.h5s.SEL_HYPERSLABS
-            and region.is_regular_hyperslab()
-            and any(h5py.h5s.UNLIMITED in numbers for numbers in region.get_regular_hyperslab())
-        )
-        cells += dataset.size if is_unlimited else region.get_select_npoints()
-    return cells

@@ -9,7 +9,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from hpcbpx.io.source import Damaged, Unreadable
+from hpcbpx.io.source import BrokenLink, Damaged, Unreadable
 
 CHUNK_CACHE_BYTES = 2 << 20
 
@@ -27,7 +27,7 @@ def open_file(path: Path, locking: bool | None = None) -> h5py.File:
             return open_file(path, locking=False)
         if "already open for" in message:
             raise Unreadable(
-                "is marked as open for writing; wait for the writer, or run 'h5clear -s' on it if that crashed"
+                "is marked as open for writing; wait for the writer, or if it crashed run 'h5clear -s FILE'"
             ) from None
         if sizes := re.search(r"truncated file: eof = (\d+).*stored_eof = (\d+)", message):
             raise Damaged(f"it has {path.stat().st_size} of {sizes[2]} bytes") from None
@@ -68,22 +68,27 @@ def follow(group: h5py.Group, name: str) -> h5py.HLObject:
     encoded = name.encode(errors="surrogateescape")
     try:
         return group[encoded]
-    except (KeyError, OSError, RuntimeError):
+    except (KeyError, OSError, RuntimeError) as error:
+        if "chunk dimension encoding length" in str(error):
+            raise Unreadable(
+                f"is compressed in a way (usual in JLD2) that HDF5 {h5py.version.hdf5_version} wrongly "
+                "rejects; run pip install 'h5py<3.16', or save it without compression"
+            ) from None
         link = group.get(encoded, getlink=True)
         if isinstance(link, h5py.SoftLink):
-            raise Unreadable(f"is a broken soft link: it leads to {link.path}, where no object is") from None
+            raise BrokenLink(f"a broken soft link to {link.path}") from None
         if not isinstance(link, h5py.ExternalLink):
             raise
     target = find_beside(link.filename, group, "HDF5_EXT_PREFIX")
-    about = f"is a broken external link: it leads to {link.path} in {link.filename}"
+    about = f"a broken external link to {link.path} in {link.filename}"
     if target is None:
-        raise Unreadable(f"{about}, and that file is missing; put it beside {path_of(group).name}")
+        raise BrokenLink(f"{about}, and that file is missing", f"put it beside {path_of(group).name}")
     try:
         open_file(target).close()
-    except (Unreadable, OSError) as error:
-        cause = error if isinstance(error, Unreadable) else f"cannot be opened ({error})"
+    except (Unreadable, OSError) as failure:
+        cause = failure if isinstance(failure, Unreadable) else f"cannot be opened ({failure})"
         raise Unreadable(f"is an external link to {link.filename}, which {cause}") from None
-    raise Unreadable(f"{about}, where no object is")
+    raise BrokenLink(f"{about}, which has no such object")
 
 
 def decode(value: str | bytes) -> str:

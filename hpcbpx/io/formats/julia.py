@@ -22,7 +22,7 @@ def open_variable(dataset: h5py.Dataset, reading: Reading) -> Source:
         fields = [name.removesuffix("_") for name in stored.names]
         if fields == _SPARSE_FIELDS:
             return _open_sparse(dataset, reading)
-        raise NotAMatrix(f"a Julia struct (fields {', '.join(fields[:5])})", "if it is one, save Matrix(x)")
+        raise NotAMatrix(f"a Julia struct (fields {', '.join(fields[:5])})", "save Matrix(x) instead")
     if dataset.shape:
         matrix_shape(dataset.shape[::-1])
     is_boolean = dataset.id.get_type().get_class() == h5py.h5t.BITFIELD and stored.itemsize == 1

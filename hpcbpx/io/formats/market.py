@@ -19,7 +19,7 @@ from typing import Any, TextIO
 from hpcbpx.io.formats.sparse import SparseInMemory
 from hpcbpx.io.source import Container, Damaged, InMemory, Reading, Source, Unreadable
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZ": bz2.open, b"\xfd7": lzma.open}
+_OPENERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _BANNER = re.compile(r"[\s\ufeff]*%%?\s*MatrixMarket\b", re.IGNORECASE)
 _BATCH_CHARACTERS = 1 << 20
 
@@ -102,7 +102,7 @@ def has_banner(path: Path) -> bool:
 def _open_text(path: Path) -> Iterator[TextIO]:
     """Undo compression, the encoding and any kind of line ending."""
     with path.open("rb") as file:
-        opener = _OPENERS.get(file.read(2), open)
+        opener = _OPENERS.get(file.read(3), open)
     with opener(path, "rb") as stream:
         start = stream.read(4)
         stream.seek(0)
@@ -120,15 +120,16 @@ def _open_text(path: Path) -> Iterator[TextIO]:
 def _read_header(text: TextIO) -> _Header:
     lines = ((number, line) for number, line in enumerate(iter(text.readline, ""), 1) if line.strip())
     banner = next(lines)[1]
-    words = _BANNER.sub("", banner).lower().split()
+    words = _BANNER.sub("", banner).lower().split()[:4]
     if len(words) == 3:
         words.append("general")
     allowed = (("matrix", "vector"), ("coordinate", "array"), _FIELDS, _SYMMETRIES)
     is_known = len(words) == 4 and all(word in known for word, known in zip(words, allowed, strict=True))
     if not is_known or words[1:3] == ["array", "pattern"]:
         raise Unreadable(
-            f"begins with {banner.strip()[:80]!r}; expected '%%MatrixMarket matrix', then coordinate or array, "
-            "then real, integer, complex or (coordinate only) pattern, then " + " or ".join(_SYMMETRIES)
+            f"begins with {banner.strip()[:80]!r}; expected '%%MatrixMarket matrix', then coordinate or "
+            "array, then real, integer, complex or (coordinate only) pattern, then "
+            + " or ".join(_SYMMETRIES)
         )
     if words[0] == "vector":
         raise Unreadable("is a Matrix Market vector, which is not supported; save it as a one-column matrix")
@@ -175,7 +176,8 @@ def _respell(batch: str, lines_before: int, entries: re.Pattern[str], header: _H
         respelt = pattern.sub(replacement, respelt)
     plain = []
     for index, line in enumerate(respelt.split("\n")):
-        if words := line.partition("%")[0].strip("\x1a").split():
+        words = line.strip("\x1a").split()  # DOS ends a file with that character.
+        if words and not words[0].startswith("%"):
             plain.append(" ".join(words) + "\n")
             if not entries.fullmatch(plain[-1]):
                 place = ["a row", "a column"] if header.layout == "coordinate" else []

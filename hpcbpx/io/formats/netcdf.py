@@ -1,15 +1,12 @@
-"""NetCDF's conventions for packed and missing values, and its classic (version 3) files."""
+"""NetCDF's conventions for packed and missing values, in any version of its files."""
 
-import warnings
-from collections.abc import Iterable, Mapping
-from pathlib import Path
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from hpcbpx.io.formats.hdf5_objects import as_text, text_attribute
-from hpcbpx.io.formats.raw import RawArray
-from hpcbpx.io.source import Container, Reading, Source, Unreadable, cast, slabs
+from hpcbpx.io.formats.hdf5_objects import as_text
+from hpcbpx.io.source import Reading, Source, Unreadable, cast, slabs
 
 _MARKS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
@@ -26,10 +23,6 @@ _DEFAULT_FILL = {
     "float32": 15 * 2.0**119,
     "float64": 15 * 2.0**119,
 }
-
-
-def is_bare_dimension(item: Any) -> bool:
-    return text_attribute(item, "NAME").startswith("This is a netCDF dimension but not")
 
 
 def unpacked(stored: Source, attributes: Mapping[str, Any], is_netcdf: bool, reading: Reading) -> Source:
@@ -141,43 +134,3 @@ def _numbers(key: str, value: Any) -> np.ndarray:
         if key in ("scale_factor", "add_offset"):
             raise Unreadable(f"has the {key} {as_text(value)!r}, which is not a number; correct it") from None
         return np.empty(0)  # Such as "none": it marks no cell.
-
-
-class ClassicFile(Container):
-    kind = "NetCDF-3"
-
-    def __init__(self, path: Path) -> None:
-        self._variables = _locate_variables(path)
-        self._file = path.open("rb")
-
-    def names(self) -> Iterable[str]:
-        return self._variables
-
-    def open(self, name: str, reading: Reading) -> Source:
-        place, attributes = self._variables[name]
-        return unpacked(RawArray(self._file.fileno(), *place), attributes, True, reading)
-
-    def close(self) -> None:
-        self._file.close()
-
-
-def _locate_variables(path: Path) -> dict[str, tuple[tuple[Any, ...], dict[str, Any]]]:
-    """Let SciPy parse the header and map the file, and note where its views of the variables lie."""
-    from scipy.io import netcdf_file
-
-    variables = {}
-    with (
-        path.open("rb") as file,
-        warnings.catch_warnings(action="ignore"),
-        netcdf_file(file, mmap=True) as parsed,
-    ):
-        for name, variable in parsed.variables.items():
-            data = whole = variable.data
-            while isinstance(whole.base, np.ndarray):
-                whole = whole.base
-            # Variables along the unlimited dimension are interleaved row by row.
-            pitch = data.strides[0] if data.ndim else None
-            place = (data.ctypes.data - whole.ctypes.data, data.shape, data.dtype, pitch)
-            attributes = {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
-            variables[name.encode("latin-1").decode(errors="replace")] = place, attributes
-    return variables

@@ -7,8 +7,9 @@ import numpy as np
 
 from hpcbpx.io.source import Damaged, Source, cast, cuts, matrix_shape, number_type, slabs
 
-# Pages count as the process's memory while they are mapped, so only this much is mapped at a time.
-_WINDOW_BYTES = 4 << 20
+# Pages count as the process's memory while they are mapped, so only about this much is mapped at a time.
+# Windows start and end at its multiples, where the kernel can map a huge page in one step.
+_WINDOW_BYTES = 2 << 20
 # From this length on, a system call for each row costs little beside the copying.
 _LONG_RUN_BYTES = 32 << 10
 
@@ -29,7 +30,7 @@ class RawArray(Source):
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         run = out.shape[1] * self._stored.itemsize
         is_direct = out.dtype == self._stored and out.flags.c_contiguous
-        if run < min(self._pitch, _LONG_RUN_BYTES) and self._pitch * 16 <= _WINDOW_BYTES:
+        if run < min(self._pitch, _LONG_RUN_BYTES) and self._pitch * 8 <= _WINDOW_BYTES:
             for window_rows, out_rows in cuts(rows, _WINDOW_BYTES // self._pitch):
                 self._copy_mapped(window_rows.start, columns.start, out[out_rows])
         elif is_direct:
@@ -43,12 +44,13 @@ class RawArray(Source):
     def _position(self, row: int, column: int) -> int:
         return self._offset + int(row) * self._pitch + int(column) * self._stored.itemsize
 
-    def _check_length(self) -> None:
+    def _check_length(self) -> int:
         size, needed = os.fstat(self._descriptor).st_size, self._position(self.shape[0] - 1, self.shape[1])
         if all(self.shape) and size < needed:
             raise Damaged(
                 f"a {self.shape[0]} × {self.shape[1]} matrix needs {needed} bytes, the file has {size}"
             )
+        return size
 
     def _read(self, row: int, column: int, out: np.ndarray) -> None:
         runs = out.view(np.uint8)
@@ -64,9 +66,9 @@ class RawArray(Source):
 
     def _copy_mapped(self, row: int, column: int, out: np.ndarray) -> None:
         """Pick short runs out of the page cache, without copying what lies between them."""
-        self._check_length()  # Touching a page beyond the end of the file would kill the process.
+        size = self._check_length()  # Touching a page beyond the end of the file would kill the process.
         first, end = self._position(row, column), self._position(row + len(out) - 1, column + out.shape[1])
-        start = first - first % mmap.ALLOCATIONGRANULARITY
+        start, end = first - first % _WINDOW_BYTES, min(end + -end % _WINDOW_BYTES, size)
         try:
             window = mmap.mmap(self._descriptor, end - start, access=mmap.ACCESS_READ, offset=start)
         except OSError:  # Some file systems cannot map.

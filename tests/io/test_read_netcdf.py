@@ -1,0 +1,102 @@
+"""Packed and missing values."""
+
+import h5py
+import numpy as np
+import pytest
+from scipy.io import netcdf_file
+
+from hpcbpx.io.operands import open_operand
+from tests.io.reading import assert_reads, assert_refused, numbers, write_hdf5
+
+NAN = np.nan
+CELLS = np.array([[-1, -2, 0], [3, 100, -100]])
+MARKED = {"_Netcdf4Dimid": 0}
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "dtype", "expected"),
+    [
+        ("i2", {"scale_factor": np.float32([0.5]), "add_offset": np.float32(1)}, "f4", CELLS / 2 + 1),
+        (">i4", {"scale_factor": np.float32(0.5)}, "f8", CELLS / 2),
+        ("i1", {"scale_factor": np.int8(4)}, "f8", CELLS * 4),
+        ("i2", {"add_offset": "2.5"}, "f8", CELLS + 2.5),
+        ("i1", {"_Unsigned": "true"}, "u1", CELLS % 256),
+        ("i1", {"_Unsigned": "false"}, "i1", CELLS),
+        ("i2", {"_FillValue": np.int16(-1), "scale_factor": 2.0}, "f8", [[NAN, -4, 0], [6, 200, -200]]),
+        ("f4", {"missing_value": [3, 100]}, "f4", [[-1, -2, 0], [NAN, NAN, -100]]),
+        ("f4", {"missing_value": "none"}, "f4", CELLS),
+        ("i4", {"valid_min": -1, "valid_max": 3}, "f8", [[-1, NAN, 0], [3, NAN, NAN]]),
+        ("i2", {"scale_factor": 2.0, "valid_range": [-2, 3]}, "f8", [[-2, -4, 0], [6, NAN, NAN]]),
+        ("i2", {"scale_factor": 2.0, "valid_range": [-2.0, 3.0]}, "f8", [[-2, NAN, 0], [NAN, NAN, NAN]]),
+        (
+            "i1",
+            {"_Unsigned": np.bytes_("true"), "_FillValue": np.int8(-1), "valid_range": np.int8([1, -3])},
+            "f8",
+            [[NAN, NAN, NAN], [3, 100, 156]],
+        ),
+    ],
+)
+def test_conventions(tmp_path, stored, attributes, dtype, expected):
+    path, expected = (
+        write_hdf5(tmp_path / "a.nc", CELLS.astype(stored), "v", attributes),
+        np.array(expected, dtype),
+    )
+    assert ("read as NaN" in assert_reads(path, expected)) == np.isnan(expected).any()
+    assert "NaN" not in assert_reads(
+        path, np.where(np.isnan(expected), 0.5, expected).astype(dtype), fill=0.5
+    )
+
+
+def test_the_warning_comes_when_a_missing_cell_is_met(tmp_path):
+    path = write_hdf5(tmp_path / "a.nc", [[1.0], [NAN]], "v", {"_FillValue": NAN})
+    with open_operand(str(path)) as operand:
+        operand.read(slice(0, 1), slice(0, 1))
+        assert operand.notes == ["NetCDF conventions applied: _FillValue"]
+        operand.read(slice(1, 2), slice(0, 1))
+        assert "--fill" in operand.notes[1]
+    assert_reads(path, np.array([[1.0], [7]]), fill=7)
+
+
+def test_integers_stay_exact(tmp_path):
+    path = write_hdf5(tmp_path / "a.nc", [[2**60 + 1, -9]], "v", {"_FillValue": -9})
+    assert_reads(path, np.array([[2**60 + 1, 0]]), fill=0)
+    assert_refused(path, "float64 would round", "--fill")
+
+
+def test_cells_that_were_never_written(tmp_path):
+    floats, integers = np.float32([[1, 9.96921e36]]), np.int16([[1, -32767]])
+    assert_reads(write_hdf5(tmp_path / "plain.h5", floats), floats)
+    assert_reads(write_hdf5(tmp_path / "f.nc", floats, "v", MARKED), np.float32([[1, NAN]]))
+    assert_refused(write_hdf5(tmp_path / "i.nc", integers, "v", MARKED), "never written", "--fill")
+    assert_reads(tmp_path / "i.nc", np.int16([[1, 0]]), fill=0)
+    assert_reads(write_hdf5(tmp_path / "full.nc", CELLS, "v", MARKED), CELLS)
+
+
+def test_variable_that_lags_behind_its_unlimited_dimension(tmp_path):
+    with h5py.File(tmp_path / "a.nc", "w") as file:
+        file.attrs["_NCProperties"] = "version=2"
+        time = file.create_dataset("time", (0,), "f4", maxshape=(None,))
+        time.make_scale("This is a netCDF dimension but not a netCDF variable.")
+        for name, rows in (("short", 5), ("long", 13)):
+            variable = file.create_dataset(name, data=numbers()[:rows], maxshape=(None, 7))
+            variable.attrs["_FillValue"] = -9.0
+            variable.dims[0].attach_scale(time)
+    assert_reads(tmp_path / "a.nc:short", np.vstack([numbers()[:5], np.full((8, 7), NAN)]))
+    assert_refused(tmp_path / "a.nc:time", "NetCDF dimension")
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_classic(tmp_path, version):
+    path = tmp_path / "a.nc"
+    with netcdf_file(path, "w", version=version) as file:
+        for name, length in (("t", None), ("y", 13), ("x", 7)):
+            file.createDimension(name, length)
+        file.createVariable("fixed", "f8", ("y", "x"))[:] = numbers()
+        file.createVariable("time", "i4", ("t",))[:] = np.arange(13)
+        packed = file.createVariable("packed", "i2", ("t", "x"))
+        packed[:], packed.scale_factor = numbers(dtype="i2"), np.float32(0.5)
+    assert_reads(f"{path}:fixed", numbers())
+    assert_reads(f"{path}:/time", np.arange(13, dtype="i4")[:, None])
+    assert "scale_factor" in assert_reads(f"{path}:packed", numbers(dtype="i2") * np.float32(0.5))
+    path.write_bytes(path.read_bytes()[:-30])
+    assert_refused(f"{path}:packed", "truncated")
