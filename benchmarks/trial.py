@@ -1,7 +1,7 @@
 """One launch: one contender, one shape, a warm-up and then each day. Runs on every rank.
 
-Rank 0 sets the throttle's shares, holds the clock, checks each result and appends a line of JSON
-to the folder's `runs` file. The launch writes the folder's `job.json`.
+The argument is a folder with a `job.json`. Rank 0 sets the throttle's shares through `shares`, holds
+the clock, checks each result and appends it to `runs` as a line of JSON.
 """
 
 import ctypes
@@ -26,6 +26,8 @@ from benchmarks.operands import Answers, Operands, verdict
 from benchmarks.players.base import Player
 
 SETTLE = 0.03  # the throttle reads its file every 5 ms
+WARM_UPS = 3
+WARM_UP_SECONDS = 1.5  # no further warm-up begins after this long
 
 
 def cpu_seconds(pid: int) -> float:
@@ -86,11 +88,13 @@ class Trial:
         return max(self.answers.error(product, self.player.probe(product)) for product in products)
 
     def warm_up(self) -> float:
-        """Multiply once at full size, so that every contender meets each day with warm buffers."""
-        self.player.prepare()
-        seconds = self.timed_products()["seconds"]
-        self.worst_error()
-        return seconds
+        """Multiply at full size, so that all meet each day with warm buffers. Return the best time."""
+        times: list[float] = []
+        while len(times) < WARM_UPS and sum(times) < WARM_UP_SECONDS:
+            self.player.prepare()
+            times.append(self.timed_products()["seconds"])
+            self.worst_error()
+        return min(times)
 
     def run_day(self, day: str, one_core_seconds: float, warm_up_seconds: float) -> dict[str, Any]:
         self.player.prepare()

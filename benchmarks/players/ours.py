@@ -40,6 +40,7 @@ class OnCluster(Player):
                     self.times_a = cluster.load(a, **self.options).multiply
                 else:
                     self.times_a = partial(cluster.multiply, a, **self.options)
+                del a  # `load` has its own snapshot, and deep operands fill the memory
             yield
 
     def multiply(self, product: int) -> None:
