@@ -1,0 +1,77 @@
+# Every target sets up what it needs from PyPI. `make help` lists them.
+
+PYTHON ?= python3
+# Passed to pytest, as in: make test ARGS='-k resident'
+ARGS ?=
+
+MPICH := .venv/bin/python
+OPENMPI := .venv-openmpi/bin/python
+OLDEST := .venv-oldest/bin/python
+PYTEST := -m pytest -q --numprocesses 2 --dist loadfile
+ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
+OVER_MPI := tests/mpi tests/command/test_multiply.py tests/command/test_errors.py tests/host
+
+.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-oldest chaos bench paper clean
+
+help:
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
+
+demo: .venv/.ready ## multiply with a straggler, coded and uncoded
+	@$(MPICH) -m benchmarks.demo
+
+test: .venv/.tools ## the tests that need only Python, on MPICH
+	$(MPICH) $(PYTEST) $(ON_ONE_HOST) $(ARGS)
+
+lint: .venv/.tools ## ruff and mypy
+	$(MPICH) -m ruff check
+	$(MPICH) -m ruff format --check
+	$(MPICH) -m mypy
+
+test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
+	$(OPENMPI) $(PYTEST) $(OVER_MPI) $(ARGS)
+
+test-slurm: .venv/.tools .venv-openmpi/.ready ## job scripts on a private Slurm; needs root and tests/slurm/packages.txt
+	$(MPICH) -m pytest -q tests/slurm $(ARGS)
+
+test-hosts: .venv/.tools .venv-openmpi/.ready ## several hosts in network namespaces; needs root and tests/hosts/packages.txt
+	$(MPICH) -m pytest -q tests/hosts $(ARGS)
+
+test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
+	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
+
+chaos: .venv/.tools ## the long campaign of random faults
+	$(MPICH) -m benchmarks.chaos --real 200 --simulated 10000
+
+bench: .venv/.peers ## hpcbpx beside its peers, into build/bench
+	$(MPICH) -m benchmarks.bench --out build/bench
+
+paper: .venv/.ready ## the paper's tables and figures, into build/paper
+	$(MPICH) -m hpcbpx.model.paper inputs/paper build/paper
+
+clean: ## remove the environments and build/
+	rm -rf .venv .venv-openmpi .venv-oldest build
+
+$(MPICH) $(OPENMPI) $(OLDEST):
+	$(PYTHON) -m venv $(@:/bin/python=)
+
+.venv/.ready: pyproject.toml | $(MPICH)
+	$(MPICH) -m pip install -q -e '.[mpich]'
+	@touch $@
+
+.venv/.tools: .venv/.ready
+	$(MPICH) -m pip install -q -e '.[mpich,test,lint]'
+	@touch $@
+
+.venv/.peers: .venv/.ready benchmarks/requirements.txt
+	$(MPICH) -m pip install -q -r benchmarks/requirements.txt
+	@touch $@
+
+.venv-openmpi/.ready: pyproject.toml | $(OPENMPI)
+	$(OPENMPI) -m pip install -q -e '.[openmpi,test]'
+	@touch $@
+
+# Each "name>=version" in pyproject.toml becomes "name==version".
+.venv-oldest/.ready: pyproject.toml | $(OLDEST)
+	sed -n '/^dependencies/,/^test/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	$(OLDEST) -m pip install -q -c .venv-oldest/bounds.txt -e '.[mpich,test]'
+	@touch $@
