@@ -1,0 +1,199 @@
+"""A seeded fault campaign, on real MPI jobs and in virtual time. docs/size.md has the method.
+
+python -m benchmarks.chaos --real 200 --simulated 10000 --seed 0
+"""
+
+import argparse
+import math
+import random
+import signal
+import sys
+import tempfile
+import time
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from hpcbpx.host.launcher import mpi_library
+from tests.faults.jobs import (
+    SIGNALS,
+    WITHOUT_CROSS_PROCESS_COPY,
+    Hang,
+    Multiplication,
+    is_product,
+    read_result,
+    sabotaged,
+    write_operands,
+)
+from tests.launching import HPCBPX
+from tests.oracle import random_matrix
+from tests.runtime.campaign import FIELDS, draw_options, run_case
+
+MOST_EXIT_SECONDS = 3.0
+_HANG_SECONDS = 60
+_FAILURES = ("wrong results", "hangs", "failed runs", "leftovers", "late exits")
+
+
+@dataclass
+class Case:
+    ranks: int
+    shape: tuple[int, int, int]
+    dtype: str
+    options: dict[str, Any]
+    env: dict[str, str]
+    signals: list[tuple[float, int, int]] = field(default_factory=list)
+    """Seconds after set-up, rank and signal."""
+    acts: dict[int, list[Any]] = field(default_factory=dict)
+    """For tests/faults/saboteur.py."""
+    faults: list[str] = field(default_factory=list)
+
+
+@dataclass
+class Totals:
+    counts: Counter[str] = field(default_factory=Counter)
+    worst_exit: float = 0.0
+
+    def note(self, report: dict[str, Any]) -> None:
+        self.counts["decoded"] += report["recovered_fraction"] > 0
+        self.counts["reassigned"] += report["reassigned_fraction"] > 0
+        self.counts["caught wrong numbers"] += any(n["state"] == "faulty" for n in report["node_details"])
+
+
+class Failure(Exception):
+    """Its arguments are one of `_FAILURES`, and the evidence."""
+
+
+def draw_case(seed: int) -> Case:
+    """At least one worker gets a fault, and one stays honest and alive."""
+    draw = random.Random(seed)
+    nodes, per_node = draw.choice(
+        [(2, 1), (2, 1), (3, 1), (3, 1), (3, 1), (4, 1), (5, 1), (2, 2), (1, 2), (1, 3)]
+    )
+    dtype, modulus = draw.choice(FIELDS)
+    options = draw_options(draw, nodes, dtype, modulus) | {
+        "ranks_per_node": per_node if nodes > 1 else None,
+        "memory": draw.choice([None, None, "12M"]),
+        "read_on": draw.choice(["master", "master", "nodes"]),
+    }
+    depth, rows, columns = (math.ceil(700 * draw.random() ** 0.6) for _ in range(3))
+    shape = draw.choice([(depth, rows, columns)] * 4 + [(30 * depth, rows // 20 + 1, columns // 20 + 1)])
+    env = WITHOUT_CROSS_PROCESS_COPY if draw.random() < 0.25 else {}
+    case = Case(1 + nodes * per_node, shape, dtype, options, env)
+    workers = range(1, case.ranks)
+    for rank in draw.sample(workers, min(draw.choice([1, 1, 1, 2, 2, 4]), len(workers) - 1)):
+        fault = draw.choice([*SIGNALS, *SIGNALS, "paused", "cut off in a transfer", "wrong"])
+        moment = draw.choice([0, 10 ** draw.uniform(-2.3, -0.3), 10 ** draw.uniform(-2.3, -0.3)])
+        case.faults.append(fault)
+        if fault in SIGNALS:
+            case.signals.append((moment, rank, SIGNALS[fault]))
+        elif fault == "paused":
+            until = moment + 10 ** draw.uniform(-2, 0.2)
+            case.signals += [(moment, rank, signal.SIGSTOP), (until, rank, signal.SIGCONT)]
+        elif fault == "wrong":
+            case.acts[rank] = ["wrong_numbers", draw.choice([1e30, math.nan]), draw.randrange(3)]
+        else:
+            number, direction = draw.choice(list(SIGNALS.values())), draw.choice(["send", "receive"])
+            case.acts[rank] = ["in_transfer", number, direction, draw.randrange(3)]
+    return case
+
+
+def _has_come(moment: float) -> bool:
+    return time.monotonic() >= moment
+
+
+def run_real(seed: int, totals: Totals) -> None:
+    case, rng = draw_case(seed), np.random.default_rng(seed)
+    a, b = (random_matrix(rng, (case.shape[0], width), case.dtype) for width in case.shape[1:])
+    words = [f"--{key.replace('_', '-')}={value}" for key, value in case.options.items() if value is not None]
+    command = sabotaged(case.acts) if case.acts else HPCBPX
+    totals.counts.update(f"ranks {fault}" for fault in case.faults)
+    with tempfile.TemporaryDirectory() as name:
+        directory = Path(name)
+        write_operands(directory, a, b)
+        with Multiplication(
+            directory, case.ranks, *words, command=command, env=case.env, limit=_HANG_SECONDS
+        ) as job:
+            job.await_set_up()
+            start = time.monotonic()
+            for moment, rank, number in sorted(case.signals):
+                if job.wait_until(partial(_has_come, start + moment)):
+                    job.strike(rank, number)
+            if status := job.wait():
+                raise Failure("failed runs", f"status {status}\n{case}\n{job.output}")
+            if not is_product(read_result(directory), a, b, case.options["modulus"]):
+                raise Failure("wrong results", case)
+            if left := job.leftovers():
+                raise Failure("leftovers", left)
+            totals.note(job.report)
+            totals.counts["lost a rank"] += any(node["lost_ranks"] for node in job.report["node_details"])
+            totals.worst_exit = max(totals.worst_exit, seconds := job.seconds_from_result_to_exit)
+            if seconds > MOST_EXIT_SECONDS:
+                raise Failure("late exits", f"{seconds:.1f} s\n{case}")
+
+
+def run_simulated(seed: int, totals: Totals) -> None:
+    def give_up(*_: object) -> None:
+        raise Hang(f"still running after {_HANG_SECONDS} s of CPU time")
+
+    signal.signal(signal.SIGVTALRM, give_up)
+    signal.setitimer(signal.ITIMER_VIRTUAL, _HANG_SECONDS)
+    try:
+        totals.note(run_case(seed))
+    except Hang:
+        raise
+    except AssertionError:
+        raise Failure("wrong results", traceback.format_exc()) from None
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+
+
+def campaign(kind: str, run: Callable[[int, Totals], None], seeds: range) -> int:
+    """Returns the number of failures."""
+    totals = Totals()
+    for seed in seeds:
+        try:
+            run(seed, totals)
+            continue
+        except Failure as failure:
+            what, evidence = failure.args
+        except Hang as hang:
+            what, evidence = "hangs", hang
+        except Exception:
+            what, evidence = "failed runs", traceback.format_exc()
+        totals.counts[what] += 1
+        other = "simulated" if kind == "real" else "real"
+        replay = f"python -m benchmarks.chaos --{kind} 1 --{other} 0 --seed {seed}"
+        print(f"FAILED ({what}): {evidence}\n  replay: {replay}", flush=True)
+    failures = {name: totals.counts.pop(name, 0) for name in _FAILURES}
+    where = f" on {mpi_library()}" if kind == "real" else ""
+    print(f"{len(seeds)} {kind} runs{where}, seeds {seeds[0]} to {seeds[-1]}")
+    for counts in (failures, dict(sorted(totals.counts.items()))):
+        print("  " + ", ".join(f"{name}: {count}" for name, count in counts.items()))
+    if kind == "real":
+        print(f"  worst time from result to exit: {totals.worst_exit:.2f} s (limit {MOST_EXIT_SECONDS:g} s)")
+    return sum(failures.values())
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("--real", type=int, default=200, metavar="N", help="MPI jobs (default: 200)")
+    parser.add_argument("--simulated", type=int, default=10_000, metavar="N", help="(default: 10000)")
+    parser.add_argument("--seed", type=int, default=0, help="of the first case; the others count up from it")
+    args = parser.parse_args()
+    if min(args.real, args.simulated, args.seed) < 0 or not args.real + args.simulated:
+        parser.error("give at least one case, and no negative number")
+    kinds = (("simulated", run_simulated, args.simulated), ("real", run_real, args.real))
+    with threadpool_limits(1):
+        failures = [campaign(kind, run, range(args.seed, args.seed + n)) for kind, run, n in kinds if n]
+    return int(any(failures))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,92 @@
+"""`hpcbpx`, with faults that no signal from outside could time or cause.
+
+usage: saboteur.py '{"RANK": [ACT, ARGUMENT, ...], ...}' multiply ...
+"""
+
+import itertools
+import json
+import os
+import sys
+import time
+
+import mpi4py
+
+from hpcbpx.cli.main import main
+from hpcbpx.host.launcher import launched
+
+_LARGE_BYTES = 1 << 15
+
+
+def signal_self(number):
+    print(f"saboteur: signal {number}", file=sys.stderr, flush=True)
+    os.kill(os.getpid(), number)
+
+
+def at_start(number):
+    """Before MPI starts."""
+    from hpcbpx.runtime.drivers import mpi_exit
+
+    mpi_exit.initialize = lambda *_: signal_self(number)
+
+
+def in_set_up(number):
+    """After MPI has started, while the nodes are formed."""
+    from hpcbpx.runtime.drivers import mpi_session
+
+    mpi_session.usable_cores = lambda: signal_self(number)
+
+
+def in_transfer(number, direction, skipped):
+    """While a large message is under way, after `skipped` others. `direction` is "send" or "receive"."""
+    from mpi4py import MPI
+
+    from hpcbpx.runtime.drivers.mpi_session import Session
+
+    serve, seen = Session.serve, itertools.count()
+
+    def interrupted(start):
+        def start_and_stop(comm, buffer, *rest):
+            request = start(comm, buffer, *rest)
+            array = buffer[0] if isinstance(buffer, list) else buffer
+            if array.nbytes >= _LARGE_BYTES and next(seen) == skipped:
+                # A few polls match the message, which commits its sender.
+                for _ in range(3 if direction == "receive" else 0):
+                    time.sleep(0.002)
+                    request.Get_status()
+                signal_self(number)
+            return request
+
+        return start_and_stop
+
+    names = ["Isend", "Issend"] if direction == "send" else ["Irecv"]
+    watched = type("Watched", (MPI.Intracomm,), {n: interrupted(getattr(MPI.Intracomm, n)) for n in names})
+
+    def serve_watched(session):
+        session.comm = watched(session.comm)
+        return serve(session)
+
+    Session.serve = serve_watched
+
+
+def wrong_numbers(error, skipped):
+    """Add `error` to one entry of every answer after the first `skipped`."""
+    from hpcbpx.runtime import compute
+
+    multiply, seen = compute._multiply, itertools.count()
+
+    def multiply_wrongly(job, memory):
+        payload = multiply(job, memory)
+        values = payload.view(job.arithmetic.symbol_type)
+        if next(seen) >= skipped and values.size:
+            middle = slice(values.size // 2, values.size // 2 + 1)
+            values[middle] = values[middle] ^ 1 if values.dtype.kind in "iu" else values[middle] + error
+        return payload
+
+    compute._multiply = multiply_wrongly
+
+
+if __name__ == "__main__":
+    mpi4py.rc.initialize = False
+    if act := json.loads(sys.argv[1]).get(str(launched().rank)):
+        globals()[act[0]](*act[1:])
+    sys.exit(main(sys.argv[2:]))
