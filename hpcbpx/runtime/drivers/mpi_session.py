@@ -1,13 +1,11 @@
 """Form nodes from a communicator. This is the only part that waits for every rank."""
 
-import contextlib
 import ctypes
+import functools
 import mmap
-import os
-import re
 import socket
+import time
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 from mpi4py import MPI
@@ -19,12 +17,15 @@ from hpcbpx.host.memory import available_memory, available_shared_memory
 from hpcbpx.runtime.coordinator import Coordinator
 from hpcbpx.runtime.drivers.local import private_memory
 from hpcbpx.runtime.drivers.mpi_link import MasterLink, WorkerLink
+from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 from hpcbpx.runtime.drivers.traffic import wait_politely
 from hpcbpx.runtime.layout import Host, Layout, arrange
-from hpcbpx.runtime.messages import MASTER
+from hpcbpx.runtime.messages import MASTER, TICKETS
 
 _MOST_MASTER_THREADS = 16
-_SESSION_KEY = MPI.Comm.Create_keyval()
+_READY_TAG = TICKETS + 7
+_MOST_NAMED = 8
+_session_key = functools.cache(MPI.Comm.Create_keyval)
 # A lost rank can keep requests pending for ever, and their buffers must live as long.
 unfinished: list["Session"] = []
 
@@ -44,10 +45,12 @@ class Session:
     def __init__(self, comm: MPI.Intracomm, ranks_per_node: int | None, coded: bool, timeout: float) -> None:
         """Only rank 0's arguments count. `coded` foretells that even one host will be cut into nodes."""
         self.comm, request = comm.Idup()
-        self._await(request, comm, timeout)
-        if previous := comm.Get_attr(_SESSION_KEY):
+        if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
+            raise _unfinished_set_up(timeout, f"all {comm.size} ranks to join")
+        unlink_message_segments()
+        if previous := comm.Get_attr(_session_key()):
             previous._free()
-        comm.Set_attr(_SESSION_KEY, self)
+        comm.Set_attr(_session_key(), self)
         self.comm.Set_errhandler(MPI.ERRORS_RETURN)
         rank = self.comm.rank
         host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
@@ -61,8 +64,8 @@ class Session:
         self._memory = None if window is None else self._allocate(size)
         if warm:
             warm_up()
-        self._await(self.comm.Ibarrier(), comm, timeout)
-        _unlink_message_segments()
+        unlink_message_segments()
+        self._report_ready(timeout)
         self.coordinator: Coordinator | None = None
         self.blas_threads = threads
         if rank == MASTER:
@@ -100,13 +103,19 @@ class Session:
                 ctypes.c_void_p(self._memory.ctypes.data + skipped), ctypes.c_size_t(size), advice
             )
 
-    @staticmethod
-    def _await(request: MPI.Request, comm: MPI.Comm, timeout: float) -> None:
-        if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
-            raise RunError(
-                f"set-up did not finish in {timeout:g} s: still waiting for all {comm.size} ranks to join; "
-                "one of them is frozen, dead or elsewhere in the program"
-            )
+    def _report_ready(self, timeout: float) -> None:
+        """No barrier: a rank that froze just after the master had left one could still hold others in it."""
+        if self.comm.rank != MASTER:
+            self.comm.Send(b"", MASTER, _READY_TAG)
+            return
+        requests = {rank: self.comm.Irecv(bytearray(), rank, _READY_TAG) for rank in range(1, self.comm.size)}
+        deadline = time.monotonic() + timeout
+        for request in requests.values():
+            if not wait_politely(request, timeout and max(deadline - time.monotonic(), 1e-9)):
+                late = [str(rank) for rank, other in requests.items() if not other.Test()]
+                others = " and others" * (len(late) > _MOST_NAMED)
+                if late:
+                    raise _unfinished_set_up(timeout, f"rank {', '.join(late[:_MOST_NAMED])}{others}")
 
     def _allocate(self, size: int) -> np.ndarray:
         if self._node.size == 1:
@@ -128,6 +137,13 @@ class Session:
         if self._node:
             self._node.Free()
         self.comm.Free()
+
+
+def _unfinished_set_up(timeout: float, awaited: str) -> RunError:
+    return RunError(
+        f"set-up did not finish in {timeout:g} s: still waiting for {awaited}; "
+        "a rank is frozen, dead or elsewhere in the program"
+    )
 
 
 def _look_around(host: MPI.Comm, comm: MPI.Comm) -> _Facts:
@@ -171,13 +187,3 @@ def _share_out(
         size = 0 if window is None else layout.budgets[window]
         shares.append((window, size, threads_for(own.cores, others), coded or len(layout.nodes) > 1))
     return layout, shares
-
-
-def _unlink_message_segments() -> None:
-    """MPICH removes its file in /dev/shm only in MPI_Finalize, which a job with a lost rank never reaches."""
-    with contextlib.suppress(OSError):
-        for path in set(
-            re.findall(r"/dev/shm/mpich_\w+$", Path("/proc/self/maps").read_text(), re.MULTILINE)
-        ):
-            with contextlib.suppress(OSError):
-                os.unlink(path)
