@@ -86,9 +86,9 @@ def make_plan(scheme: Scheme, problem: Problem) -> Plan:
     )
     handover = {"uncoded": Handover.NEVER, "dynamic": Handover.EAGER}.get(scheme.name, Handover.LAST_RESORT)
     plan = replace(plan, tolerate=scheme.tolerate, handover=handover)
-    # The default code is shown to be accurate by the tests, once and for all.
+    # The tests try the default code on every loss of up to four nodes.
     default = scheme.name == "mojette" and scheme.code is None and scheme.layout == "strips"
-    if plan.mixed and not default and not problem.arithmetic.exact and not _keeps_bound(plan):
+    if plan.mixed and not (default and scheme.tolerate <= 4) and not problem.arithmetic.exact and not _keeps_bound(plan):
         plan.warnings.append(
             f"{plan.code} cannot keep the error bound in {problem.arithmetic.result_type} after every loss of "
             f"{plan.tolerate} nodes; what it cannot decode accurately is computed again instead"
@@ -119,9 +119,12 @@ def _losses(nodes: list[int], count: int) -> Iterator[tuple[int, ...]]:
 
 
 def default_mojette(nodes: int, tolerate: int, arithmetic: Arithmetic, strips: int = _STRIPS) -> Code:
-    """Longer codes spread a loss over more nodes, but add more rounding error and more bins."""
-    single = not arithmetic.exact and arithmetic.tolerance > 1e-10
-    lines = min(nodes - tolerate, 8 if single else 14) if tolerate else 1
+    """More lines and strips spread a loss more evenly, but decoding them adds more rounding error."""
+    if arithmetic.tolerance > 1e-10 and tolerate:
+        most_lines, strips = (8 if tolerate <= 3 else 4), min(strips, _STRIPS // 2)
+    else:
+        most_lines = 14 if tolerate <= 2 else 8
+    lines = min(nodes - tolerate, most_lines) if tolerate else 1
     return select_code("mojette", None, lines + tolerate, tolerate, strips)
 
 

@@ -12,6 +12,7 @@ from hpcbpx.algebra.verification import Probes, Verifier, symbol_is_right
 from hpcbpx.codes.peeling import members
 from hpcbpx.plan.pieces import A, Block, Piece, View
 from hpcbpx.plan.work import Cell, Plan, Segment
+from hpcbpx.runtime import scratch
 from hpcbpx.runtime.ledger import CellState, Flight
 
 # A decoded cell is held to the bound itself, since a false alarm only has it computed again.
@@ -22,9 +23,10 @@ _PLAIN_SLACK = 4.0
 
 def pack_columns(values: np.ndarray, columns: Sequence[range], scales: np.ndarray | None) -> np.ndarray:
     """Those columns side by side and contiguous, without a copy if they are so already."""
-    if scales is None and len(columns) == 1:
-        return np.ascontiguousarray(values[:, columns[0].start : columns[0].stop])
-    packed = np.empty((len(values), sum(map(len, columns))), values.dtype)
+    first = values[:, columns[0].start : columns[0].stop]
+    if scales is None and len(columns) == 1 and first.flags.c_contiguous:
+        return first
+    packed = scratch.empty((len(values), sum(map(len, columns))), values.dtype)
     left = 0
     for part in columns:
         source, target = values[:, part.start : part.stop], packed[:, left : left + len(part)]
@@ -72,7 +74,7 @@ class Assembly:
         if piece in self._broadcast:
             return self._broadcast[piece]
         if not isinstance(piece, Block):
-            mix = np.empty(piece.shape, self._arithmetic.operand_type)
+            mix = scratch.empty(piece.shape, self._arithmetic.operand_type)
             piece.encoding.run(
                 self._arithmetic, mix, [self.pack(source) for source in piece.sources], self._threads
             )
@@ -135,7 +137,7 @@ class Assembly:
         if not self._plan.summed:
             return self.product
         if cell not in self._partial_sums:
-            self._partial_sums[cell] = np.empty_like(self.product)
+            self._partial_sums[cell] = scratch.empty(self.product.shape, self.product.dtype)
         return self._partial_sums[cell]
 
     def _in_product(self, run: Segment) -> np.ndarray:

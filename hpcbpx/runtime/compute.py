@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from hpcbpx.runtime import scratch
 from hpcbpx.runtime.messages import Computation, Encode, Multiply, Read, Status, array_at
 
 HEADER_BYTES = 64
@@ -10,7 +11,7 @@ LONGEST_FAILURE = 960
 
 
 def new_message(payload_bytes: int) -> np.ndarray:
-    return np.empty(HEADER_BYTES + payload_bytes, np.uint8)
+    return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
 
 
 def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Status, np.ndarray | None]:
@@ -40,7 +41,7 @@ def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:
         product, rest = rest[: rows * columns].reshape(rows, columns), rest[rows * columns :]
         arithmetic.multiply(array_at(a, memory), array_at(b, memory), product)
         for a, b in others:
-            term = np.empty_like(product)
+            term = scratch.empty(product.shape, product.dtype)
             arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
             arithmetic.add(product, term)
     return payload

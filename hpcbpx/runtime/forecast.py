@@ -8,6 +8,7 @@ from hpcbpx.runtime.ledger import CellState, Ledger
 from hpcbpx.runtime.roster import SILENCE, Member, Roster
 
 _DOUBT_FACTOR = 1.25
+_LATE_SHARE = 0.3
 _DOUBT_SECONDS = 0.001
 
 
@@ -26,13 +27,14 @@ class Forecast:
         self.stranded: list[CellState] = []
 
     def doubt_slow_batches(self, now: float) -> None:
-        """Stop counting on batches that a typical worker, starting now, would finish sooner."""
+        """Stop counting on batches that are late, or that a typical worker would finish sooner from now."""
         roster = self._roster
         for member in roster.members.values():
+            late = roster.lateness(member, now) > _LATE_SHARE * roster.expected_seconds(member) + _DOUBT_SECONDS
             for batch in member.batches:
                 if batch.flights and not batch.flights[0].doubted:
                     usual = (member.absorbed + sum(job.work for job in member.queue)) / roster.typical_rate
-                    if roster.time_left(member, now, batch) > _DOUBT_FACTOR * usual + _DOUBT_SECONDS:
+                    if late or roster.time_left(member, now, batch) > _DOUBT_FACTOR * usual + _DOUBT_SECONDS:
                         for flight in batch.flights:
                             self._ledger.doubt(flight)
 
@@ -84,6 +86,6 @@ class Forecast:
 
         def is_far_behind(member: Member) -> bool:
             usual = sum(job.work for job in member.queue) / roster.typical_rate
-            return roster.time_left(member, now) > SILENCE + 3 * usual
+            return max(roster.lateness(member, now), roster.expected_seconds(member)) > SILENCE + 3 * usual
 
         return self._backlog_time(node) > SILENCE or all(map(is_far_behind, members))

@@ -313,7 +313,8 @@ class Master:
                 products.append(segment.factors)
         place = partial(self._supply.place, claim=waiting.claim)
         placed = [[(place(left), place(right)) for left, right in pairs] for pairs in products]
-        order = partial(Multiply, arithmetic=self._round.plan.problem.arithmetic, products=placed)
+        kernel = self._round.kernel or self._round.plan.problem.arithmetic
+        order = partial(Multiply, arithmetic=kernel, products=placed)
         pending = self._roster.issue(member, order, sum(segment.work for segment in segments), now)
         pending.pins, pending.flights = list(waiting.claim.values()), waiting.flights
         for flight in waiting.flights:

@@ -10,6 +10,7 @@ import numpy as np
 from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.algebra.conditioning import restore
 from hpcbpx.algebra.overflow import FitCheck
+from hpcbpx.algebra.pairwise import PairwiseFloats
 from hpcbpx.algebra.select import arithmetic_for
 from hpcbpx.errors import InputError
 from hpcbpx.matrix import Matrix, Sink, Unfinished
@@ -192,6 +193,9 @@ class Product:
                 operand: tile.operand.values if in_process else tile.place for operand, tile in tiles.items()
             }
             round_.lent = {operand: place for operand, place in places.items() if place is not None}
+        # Errors of one such column are within the bound; it takes several in one symbol to leave it.
+        if plan.mixed and a.repetitive_columns and b.repetitive_columns and a.repetitive_columns + b.repetitive_columns > 2:
+            round_.kernel = PairwiseFloats(self.arithmetic.symbol_type)
 
         def reader(block: Block) -> FileBlock | None:
             return FileBlock.of(tiles[block.operand], block, assembly.scales(block.operand))

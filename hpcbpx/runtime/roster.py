@@ -29,6 +29,7 @@ WORK_PER_JOB = 5e6
 _ASSUMED_RATE = 20e9
 _MEMORY = 0.7
 """The weight that earlier batches keep in a worker's rate each time that it answers."""
+_PESSIMISM = 2.0
 SILENCE = 1.0
 """Seconds of lateness, at the least, before a worker counts as silent."""
 
@@ -150,27 +151,29 @@ class Roster:
     def rate(self, member: Member) -> float:
         return member.work / member.seconds if member.seconds else self.typical_rate
 
-    def lateness(self, member: Member, now: float) -> float:
-        """How long its next batch, or else its last job, is overdue; negative while it is not."""
-        queue = member.queue
-        if not queue:
-            return 0.0
+    def expected_seconds(self, member: Member) -> float:
+        """From `member.since` to its next batch's answer, or else its last job's."""
         work = member.absorbed
-        for pending in queue:
+        for pending in member.queue:
             work += pending.work
             if isinstance(pending.job, Multiply):
                 break
-        return now - member.since - work / self.rate(member)
+        return work / self.rate(member)
+
+    def lateness(self, member: Member, now: float) -> float:
+        """How long that answer is overdue; negative while it is not."""
+        return now - member.since - self.expected_seconds(member) if member.queue else 0.0
 
     def time_left(self, member: Member, now: float, until: Pending | None = None) -> float:
-        """Until it answers that batch, or all. One that is late is expected to take as long again."""
+        """Until it answers that batch, or all. The later it is, the longer it is expected to take."""
         later, past_first = 0.0, False
         for pending in member.queue:
             later += pending.work * past_first
             past_first = past_first or isinstance(pending.job, Multiply)
             if pending is until:
                 break
-        return abs(self.lateness(member, now)) + later / self.rate(member)
+        lateness = self.lateness(member, now)
+        return max(-lateness, _PESSIMISM * lateness) + later / self.rate(member)
 
     def is_silent(self, member: Member, now: float) -> bool:
         usual = sum(pending.work for pending in member.queue) / self.rate(member)

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.work import Plan, Role
 from hpcbpx.runtime.layout import Node
@@ -29,6 +30,8 @@ class Round:
     """Operands that the only node can read where they lie."""
     reader: Callable[[Block], Callable[[np.ndarray], None] | None] | None = None
     """Tells a node how to fetch a block from a shared file system."""
+    kernel: Arithmetic | None = None
+    """Multiplies in place of the plan's arithmetic."""
     encode_on_master: bool = False
     relay: bool = False
     timeout: float = 0.0

@@ -10,6 +10,7 @@ from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.algebra.blocks import has_contiguous_rows
 from hpcbpx.algebra.conditioning import Conditioned, condition
 from hpcbpx.algebra.limbs import magnitude
+from hpcbpx.algebra.pairwise import repetitive_columns
 from hpcbpx.algebra.verification import Probes
 from hpcbpx.matrix import Matrix
 from hpcbpx.plan.pieces import Block
@@ -36,6 +37,10 @@ class Tile:
     @cached_property
     def probes(self) -> Probes:
         return Probes(self.arithmetic, self.operand)
+
+    @cached_property
+    def repetitive_columns(self) -> int:
+        return 0 if self.arithmetic.exact else repetitive_columns(self.operand.values)
 
     @cached_property
     def magnitude(self) -> float:

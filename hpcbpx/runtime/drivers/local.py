@@ -1,7 +1,6 @@
 """Master and one worker in one process, with no MPI."""
 
 import math
-import mmap
 import socket
 import time
 from collections import deque
@@ -15,21 +14,11 @@ from hpcbpx.runtime.compute import execute
 from hpcbpx.runtime.coordinator import Coordinator
 from hpcbpx.runtime.layout import Layout, Node
 from hpcbpx.runtime.messages import Load, Order, Reply, array_at
+from hpcbpx.runtime.scratch import private_memory
 from hpcbpx.runtime.worker import Command, Compute, Transfer, Worker
 
 _RANK = 1
 _LONGEST_SLEEP = 3600.0
-
-
-def private_memory(size: int) -> np.ndarray:
-    """Bytes that take no memory until they are touched."""
-    pages = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
-    if hasattr(mmap, "MADV_HUGEPAGE"):
-        try:
-            pages.madvise(mmap.MADV_HUGEPAGE)
-        except OSError:  # a kernel without huge pages
-            return np.frombuffer(pages, np.uint8)
-    return np.frombuffer(pages, np.uint8)
 
 
 class LocalLink:

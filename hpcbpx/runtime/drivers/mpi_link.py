@@ -43,7 +43,7 @@ class MasterLink:
         self.shared_memory = shared_memory
         self.own_core = own_core
         self._comm = comm
-        self._traffic = Traffic()
+        self._traffic = Traffic(comm)
         self._replies: deque[Reply] = deque()
         self._unsent: dict[int, deque[tuple[int, np.ndarray]]] = defaultdict(deque)
         self._under_way: dict[int, int] = defaultdict(int)
@@ -107,7 +107,7 @@ class WorkerLink:
         self._memory = memory
         self._threads = threads
         self._logic = Worker(comm.rank)
-        self._traffic = Traffic()
+        self._traffic = Traffic(comm)
         self._bulk = 0
         self._relays = 0
         self._to_compute: queue.SimpleQueue[Compute | None] = queue.SimpleQueue()
@@ -138,9 +138,9 @@ class WorkerLink:
         """Pause, unless or until a computation ends. Returns whether one did."""
         if not self._computing:
             if idle:
-                time.sleep(pause_after(idle, 1e-3 if idle < 1 else 4e-3))
+                time.sleep(pause_after(idle))
             return False
-        pause = pause_after(4 * idle, 1e-3 if len(self._traffic) else 1e-2) if idle else 0.0
+        pause = pause_after(8 * idle + 4e-3, 5e-3 if self._bulk else 2e-2) if idle else 0.0
         try:
             outcome = self._computed.get(timeout=pause)
         except queue.Empty:

@@ -4,6 +4,7 @@ import contextlib
 import math
 import time
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -33,7 +34,8 @@ def as_message(array: np.ndarray) -> Iterator[list[Any]]:
 class Traffic:
     """A request is kept, and with it its buffer, until it completes, which may be never."""
 
-    def __init__(self) -> None:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._nudge = partial(comm.Iprobe, comm.rank, 0)  # matches nothing, but lets MPI make progress
         self._requests: list[MPI.Request] = []
         self._actions: list[Callable[[], None] | None] = []
         self._idle_burst = math.inf
@@ -54,17 +56,23 @@ class Traffic:
         polls in a burst. One that takes much longer than usual was copying, and is worth repeating.
         """
         self.flowing = False
-        if self._complete(lambda requests: MPI.Request.Testany(requests)[0]):
+        if self._complete(_test_any):
             return True
         if bulk:
-            start = time.thread_time()
-            if any(self._complete(lambda requests: MPI.Request.Testany(requests)[0]) for _ in range(_BURST)):
-                return True
-            seconds = time.thread_time() - start
-            self.flowing = seconds > 2 * self._idle_burst
-            # The baseline creeps up, so that a change in the number of requests cannot cause spinning.
-            self._idle_burst = min(seconds, self._idle_burst * 1.001)
+            # After a sleep the caches are cold, so one slow burst proves nothing.
+            self.flowing = self._burst_is_slow() and self._burst_is_slow()
+            return self._complete(_test_any)
         return False
+
+    def _burst_is_slow(self) -> bool:
+        start = time.thread_time()
+        with contextlib.suppress(MPI.Exception):  # a dead peer; the request concerned reports it
+            for _ in range(_BURST):
+                self._nudge()
+        seconds = time.thread_time() - start
+        # The baseline creeps up, so that a machine that has slowed down cannot cause spinning.
+        self._idle_burst = min(seconds, self._idle_burst * 1.001)
+        return seconds > 2 * self._idle_burst
 
     def block(self) -> None:
         """Wait inside MPI, which spins and knows no deadline."""
@@ -89,7 +97,11 @@ class Traffic:
         return True
 
 
-def pause_after(idle_seconds: float, longest: float = 1e-3) -> float:
+def _test_any(requests: list[MPI.Request]) -> int:
+    return MPI.Request.Testany(requests)[0]
+
+
+def pause_after(idle_seconds: float, longest: float = 4e-3) -> float:
     """Sleep for a small share of the time already waited, so that little of either time or CPU is lost."""
     return min(max(idle_seconds / 16, _SHORTEST_SLEEP), longest)
 
