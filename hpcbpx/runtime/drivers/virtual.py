@@ -43,6 +43,8 @@ class Machine:
     latency: float = 2e-5
     copy_rate: float = 8e9
     """Bytes per second at which a healthy rank takes pieces in, encodes or reads them."""
+    message_seconds: float = 0.0
+    """What each reply costs the master."""
 
 
 @dataclass(frozen=True)
@@ -84,29 +86,37 @@ class VirtualLink:
         shared = layout.master_window
         self.shared_memory = self._memory[shared] if self._memory and shared is not None else None
         self._time = 0.0
+        self._master_time = 0.0
+        """Runs ahead of the workers' time while the master is busy."""
         self._events: list[tuple[float, int, Callable[[], None] | Reply]] = []
         self._order = itertools.count()
         self._busy_until: dict[tuple[str, int | None], float] = {}
         self._half_relays: dict[tuple[int, int], tuple[int, Load | Forward]] = {}
 
     def now(self) -> float:
-        return self._time
+        return self._master_time
+
+    def spend(self, seconds: float) -> None:
+        """Keep the master busy. The workers go on meanwhile."""
+        self._master_time += seconds
 
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
         target = self._ranks[rank]
         target.pieces.update(pieces)
-        self._on(rank, self._time + self._machine.latency, partial(target.logic.on_orders, orders))
+        self._on(rank, self.now() + self._machine.latency, partial(target.logic.on_orders, orders))
 
     def receive(self, until: float) -> Reply | None:
+        until = max(until, self._master_time)
         while self._events and self._events[0][0] <= until:
             time, _, event = heapq.heappop(self._events)
             self._time = max(self._time, time)
             if isinstance(event, Reply):
+                self._master_time = max(self._master_time, time) + self._machine.message_seconds
                 return event
             event()
         if until == math.inf:
             raise RunError("the job would never finish: it waits for nodes that never answer")
-        self._time = max(self._time, until)
+        self._time = self._master_time = until
         return None
 
     def _at(self, time: float, event: Callable[[], None] | Reply) -> None:
@@ -143,7 +153,7 @@ class VirtualLink:
             own.behaviour.corrupt(payload.view(job.arithmetic.symbol_type))
         reply, *others = commands
         assert isinstance(reply, Reply)
-        self._at(self._carry(own.window, None, job.answer_bytes), reply)
+        self._at(self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job)), reply)
         return others
 
     def _seconds(self, job: Computation) -> float:
@@ -160,7 +170,8 @@ class VirtualLink:
 
     def _transfer(self, rank: int, job: Load | Forward) -> None:
         if isinstance(job, Load) and job.source == MASTER:
-            self._deliver(rank, job, self._carry(None, self._ranks[rank].window, job.target.nbytes), None)
+            done = self._carry(None, self._ranks[rank].window, job.target.nbytes, self._weight(rank, job))
+            self._deliver(rank, job, done, None)
             return
         key = (rank, job.ticket) if isinstance(job, Load) else (job.destination, job.their_ticket)
         if key not in self._half_relays:
@@ -190,13 +201,16 @@ class VirtualLink:
 
         self._on(rank, time, arrive)
 
-    def _carry(self, source: int | None, destination: int | None, size: int) -> float:
+    def _weight(self, rank: int, job: Load | Multiply) -> float:
+        """How many such messages the master's port carries; more where a few nodes stand for many."""
+        return 1.0
+
+    def _carry(self, source: int | None, destination: int | None, size: int, weight: float = 1.0) -> float:
         """When bytes have passed from one window to another; None is the master. Each port serves in turn."""
         done = self._time
         for port in (("out", source), ("in", destination)):
-            self._busy_until[port] = (
-                max(self._time, self._busy_until.get(port, 0.0)) + size / self._machine.bandwidth
-            )
+            seconds = size * (weight if port[1] is None else 1) / self._machine.bandwidth
+            self._busy_until[port] = max(self._time, self._busy_until.get(port, 0.0)) + seconds
             done = max(done, self._busy_until[port])
         return done + self._machine.latency
 

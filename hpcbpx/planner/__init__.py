@@ -1,0 +1,1 @@
+"""Predicts runs, by playing the real plan and the real logic in virtual time."""

@@ -1,0 +1,119 @@
+"""Read what `--report` wrote."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hpcbpx.errors import InputError
+
+NEWEST_VERSION = 1
+KINDS = ("data", "parity", "reassigned", "encode", "cancelled")
+
+
+@dataclass(frozen=True)
+class PastNode:
+    host: str
+    ranks: tuple[int, ...]
+    state: str
+    speed: float
+    """Over that of the typical node; 0 if it never answered."""
+    gflops_per_rank: float
+
+
+@dataclass(frozen=True)
+class Span:
+    node: int
+    rank: int
+    kind: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class PastRun:
+    scheme: str
+    tolerate: int
+    seconds: float
+    recovered_fraction: float
+    reassigned_fraction: float
+    nodes: list[PastNode]
+    cutoffs: list[float]
+    spans: list[Span]
+
+
+def read_report(path: Path) -> PastRun:
+    remedy = "give a file that 'hpcbpx multiply --report' wrote"
+    try:
+        with path.open("rb") as file:
+            # An operand that is named by mistake may be larger than memory.
+            start = file.read(64)
+            stored = json.loads(start + file.read()) if b"{" in start else None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror or error}; {remedy}") from None
+    except (ValueError, RecursionError):
+        raise InputError(f"{path} is not JSON, or is cut short; {remedy}") from None
+    if not isinstance(stored, dict) or type(stored.get("format_version")) is not int:
+        raise InputError(f"{path} is not a report; {remedy}")
+    if stored["format_version"] > NEWEST_VERSION:
+        raise InputError(
+            f"{path} has format version {stored['format_version']}, and this hpcbpx reads up to "
+            f"{NEWEST_VERSION}; upgrade hpcbpx"
+        )
+    try:
+        return _checked(stored)
+    except ValueError as error:
+        raise InputError(f"{path} is damaged: {error}; {remedy}") from None
+
+
+def _checked(stored: dict[str, Any]) -> PastRun:
+    nodes = [
+        PastNode(
+            _field(node, "host", str),
+            tuple(_typed(rank, "ranks", int) for rank in _field(node, "ranks", list)),
+            _field(node, "state", str),
+            _field(node, "speed", float),
+            _field(node, "gflops_per_rank", float),
+        )
+        for node in _field(stored, "node_details", list)
+    ]
+    if not nodes or not all(node.ranks for node in nodes):
+        raise ValueError("it lacks nodes or their ranks")
+    spans = [
+        Span(
+            _field(span, "node", int),
+            _field(span, "rank", int),
+            _field(span, "kind", str),
+            _field(span, "start", float),
+            _field(span, "end", float),
+        )
+        for span in _field(stored, "timeline", list)
+    ]
+    for span in spans:
+        if span.node >= len(nodes) or span.rank not in nodes[span.node].ranks:
+            raise ValueError(f"the timeline names rank {span.rank} of node {span.node}, which took no part")
+        if span.kind not in KINDS:
+            raise ValueError(f"the timeline has work of the unknown kind {span.kind!r}")
+    return PastRun(
+        _field(stored, "scheme", str),
+        _field(stored, "tolerate", int),
+        _field(stored, "seconds", float),
+        _field(stored, "recovered_fraction", float),
+        _field(stored, "reassigned_fraction", float),
+        nodes,
+        [_typed(time, "cutoffs", float) for time in _field(stored, "cutoffs", list)],
+        spans,
+    )
+
+
+def _field(record: object, name: str, kind: type) -> Any:
+    if not isinstance(record, dict) or name not in record:
+        raise ValueError(f"{name!r} is missing")
+    return _typed(record[name], name, kind)
+
+
+def _typed(value: Any, name: str, kind: type) -> Any:
+    fits = type(value) in ((int, float) if kind is float else (kind,))
+    if not fits or (kind in (int, float) and not 0 <= value < 1e15):
+        raise ValueError(f"{name!r} cannot be {value!r:.40}")
+    return value
