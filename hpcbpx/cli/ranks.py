@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING, NoReturn
 
 from hpcbpx.cli.console import Console, report_failure
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.host.holder import fork_under_holder
+from hpcbpx.host.holder import end_with_launcher, hold_master, hold_worker
 from hpcbpx.host.launcher import INSTALL_MPI, Launch, mismatch, mpi_library
+from hpcbpx.host.step import kill_step
 from hpcbpx.options import Options
 
 if TYPE_CHECKING:
@@ -27,8 +28,11 @@ _SETTINGS = {
 
 def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
     if launch.rank:
-        fork_under_holder()
+        hold_worker()
     else:
+        if launch.name == "srun":
+            hold_master(kill_step)
+        end_with_launcher()
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # set-up blocks in MPI, and has nothing to clean up
     for name, value in _SETTINGS.items():
         os.environ.setdefault(name, value)

@@ -5,39 +5,92 @@ import ctypes
 import os
 import signal
 import sys
+import threading
 import time
+from collections.abc import Callable
+from pathlib import Path
+
+DISMISSAL = signal.SIGURG
+"""Tells a worker's holder that the job is over. Every other process ignores it by default."""
 
 _PR_SET_PDEATHSIG = 1
 _PASSED_ON = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, signal.SIGUSR2)
+_CHECK_SECONDS = 0.2
+_CLEAN_UP_SECONDS = 1.5
+_OOM_PREFERENCE = 500  # counts as half of the host's memory
 
 
-def fork_under_holder() -> None:
+def hold_worker() -> None:
     """Returns in a child, which is the rank from now on. Call it before MPI or any thread has started.
 
     The parent exits as the child does, unless a signal killed that. Then it stays until the job
     ends, so the dead rank looks frozen.
     """
+    _fork(_stay, dismissible=True)
+    # The job survives the loss of a worker, but not that of a holder or the master.
+    with contextlib.suppress(OSError):
+        score = Path("/proc/self/oom_score_adj")
+        score.write_text(str(min(int(score.read_text()) + _OOM_PREFERENCE, 1000)))
+
+
+def hold_master(end_job: Callable[[], object]) -> None:
+    """As `hold_worker`, for a launcher that would let the workers wait for a dead master."""
+    _fork(end_job, dismissible=False)
+
+
+def end_with_launcher() -> None:
+    """Interrupt this process when its parent is gone, and end it soon after."""
+    launcher = os.getppid()
+
+    def watch() -> None:
+        while os.getppid() == launcher:
+            time.sleep(_CHECK_SECONDS)
+        os.kill(os.getpid(), signal.SIGTERM)
+        time.sleep(_CLEAN_UP_SECONDS)
+        os._exit(1)
+
+    threading.Thread(target=watch, name="hpcbpx-orphan", daemon=True).start()
+
+
+def _stay() -> None:
+    while True:
+        signal.pause()
+
+
+def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
     launcher, holder = os.getppid(), os.getpid()
+    # Until the holder has its handlers, one of these would end it.
+    mask = signal.pthread_sigmask(signal.SIG_BLOCK, (*_PASSED_ON, DISMISSAL))
     rank = os.fork()
     if rank == 0:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
         if sys.platform == "linux":
             ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         if os.getppid() != holder:
             os._exit(1)
         return
+    living = [rank]
 
-    def pass_on(number: int, _: object) -> None:
-        with contextlib.suppress(ProcessLookupError):
-            os.kill(rank, number)
+    def pass_on(number: int, _: object = None) -> None:
+        for pid in living:
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, number)
+
+    def leave(status: int) -> None:
+        pass_on(signal.SIGKILL)
+        os._exit(status)
 
     for number in _PASSED_ON:
         signal.signal(number, pass_on)
+    if dismissible:
+        signal.signal(DISMISSAL, lambda *_: leave(0))
+    signal.signal(signal.SIGALRM, lambda *_: os.getppid() == launcher or leave(1))
+    signal.setitimer(signal.ITIMER_REAL, _CHECK_SECONDS, _CHECK_SECONDS)
+    signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     status = os.waitpid(rank, 0)[1]
+    living.clear()
     if os.WIFEXITED(status):
         os._exit(os.WEXITSTATUS(status))
-    for number in _PASSED_ON:
-        signal.signal(number, signal.SIG_IGN)
-    while os.getppid() == launcher:
-        time.sleep(0.2)
-    os._exit(1)
+    when_killed()
+    os._exit(128 + os.WTERMSIG(status))

@@ -4,10 +4,13 @@ import atexit
 import contextlib
 import ctypes
 import dis
+import fcntl
 import functools
 import inspect
 import os
+import stat
 import sys
+import termios
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -19,9 +22,11 @@ from mpi4py.run import set_abort_status
 
 from hpcbpx.host.environment import number
 from hpcbpx.host.launcher import launched
+from hpcbpx.host.step import dismiss_step, kill_step
 
 _FINALIZE_SECONDS = 1.5
 _OUTPUT_SECONDS = 0.05
+_UNREAD_SECONDS = 1.0
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
 
 
@@ -55,21 +60,48 @@ def _flush() -> None:
             stream.flush()
 
 
+def _await_output() -> None:
+    """A launcher that is ending a job drops what it has not yet read from the ranks' pipes."""
+    deadline = time.monotonic() + _UNREAD_SECONDS
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            while (
+                stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+                and any(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)))
+                and time.monotonic() < deadline
+            ):
+                time.sleep(0.005)
+    time.sleep(_OUTPUT_SECONDS)  # for the lines that it has read, and for a terminal, which cannot be asked
+
+
 def abort(status: int) -> NoReturn:
-    """End every rank, with this status for the job."""
+    """End every rank of the command, with this status for the job."""
     _flush()
-    time.sleep(_OUTPUT_SECONDS)  # lets the launcher pass our last lines on
+    _await_output()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
     launch = launched()
-    if launch and launch.name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
+    name = launch.name if launch else None
+    # With PMIx, Slurm kills the step as soon as a task leaves without MPI_Finalize.
+    master_of_step = launch and name == "srun" and launch.rank == 0 and not launch.pmix
+    if master_of_step and MPI.Is_initialized() and dismiss_step():
+        os._exit(status)
+    if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
         # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. This is the line of PMI-1 that it would send.
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
+    elif name == "Open MPI" and _abort_through_pmix(status):
+        pass
     elif MPI.Is_initialized():
         _library().MPI_Abort(ctypes.c_void_p(MPI.COMM_WORLD.handle), status)
-    else:
+    elif not (name == "srun" and kill_step()):  # srun would leave the others waiting in MPI_Init
         os._exit(status)
     time.sleep(10)  # the launcher has yet to act
     os._exit(status)
+
+
+def _abort_through_pmix(status: int) -> bool:
+    """What Open MPI's MPI_Abort does, after it has had mpiexec print ten lines about it."""
+    request = getattr(_library(), "PMIx_Abort", None)
+    return request is not None and request(status, None, None, ctypes.c_size_t(0)) == 0
 
 
 def _is_changing_state() -> bool:
