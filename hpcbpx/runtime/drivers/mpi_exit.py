@@ -23,6 +23,7 @@ from mpi4py.run import set_abort_status
 from hpcbpx.host.environment import number
 from hpcbpx.host.launcher import launched
 from hpcbpx.host.step import dismiss_step, kill_step
+from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 
 _FINALIZE_SECONDS = 1.5
 _OUTPUT_SECONDS = 0.05
@@ -77,6 +78,7 @@ def _await_output() -> None:
 def abort(status: int) -> NoReturn:
     """End every rank of the command, with this status for the job."""
     _flush()
+    unlink_message_segments()  # set-up may not have come that far
     _await_output()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
     launch = launched()

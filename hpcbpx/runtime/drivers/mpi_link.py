@@ -13,6 +13,7 @@ from mpi4py import MPI
 
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.runtime.compute import HEADER_BYTES, LONGEST_FAILURE, execute, new_message
+from hpcbpx.runtime.drivers.mpi_portions import Portions, in_portions
 from hpcbpx.runtime.drivers.traffic import Traffic, as_message, pause_after
 from hpcbpx.runtime.messages import (
     MASTER,
@@ -39,7 +40,10 @@ class MasterLink:
     in_process = False
     now = staticmethod(time.monotonic)
 
-    def __init__(self, comm: MPI.Comm, shared_memory: np.ndarray | None, own_core: bool) -> None:
+    def __init__(
+        self, comm: MPI.Comm, shared_memory: np.ndarray | None, own_core: bool, portions: Portions
+    ) -> None:
+        self._portions = portions
         self.shared_memory = shared_memory
         self.own_core = own_core
         self._comm = comm
@@ -59,8 +63,8 @@ class MasterLink:
                 self._traffic.add(request, partial(self._on_reply, rank, job.ticket, message))
         self._traffic.add(self._comm.isend(orders, rank, _ORDERS_TAG))
         for ticket, pack in pieces.items():
-            self._unsent[rank].append((ticket, pack()))
-            self._send_pieces(rank, _PIECES_UNDER_WAY)
+            self._unsent[rank] += [(ticket, part) for part in in_portions(pack(), self._portions.get(rank))]
+            self._send_pieces(rank)
 
     def receive(self, until: float) -> Reply | None:
         start = self.now()
@@ -80,7 +84,8 @@ class MasterLink:
         for rank in self._unsent:
             self._send_pieces(rank, math.inf)
 
-    def _send_pieces(self, rank: int, most: float) -> None:
+    def _send_pieces(self, rank: int, most: float | None = None) -> None:
+        most = most or (1 if rank in self._portions else _PIECES_UNDER_WAY)
         while self._unsent[rank] and self._under_way[rank] < most:
             ticket, piece = self._unsent[rank].popleft()
             self._under_way[rank] += 1
@@ -91,7 +96,7 @@ class MasterLink:
 
     def _on_piece_taken(self, rank: int) -> None:
         self._under_way[rank] -= 1
-        self._send_pieces(rank, _PIECES_UNDER_WAY)
+        self._send_pieces(rank)
 
     def _on_reply(self, rank: int, ticket: int, message: np.ndarray) -> None:
         round_, status, seconds, size = message[:32].view(np.float64).tolist()
@@ -102,7 +107,8 @@ class MasterLink:
 class WorkerLink:
     """The main thread talks to MPI while another computes, so transfers overlap with GEMMs on any network."""
 
-    def __init__(self, comm: MPI.Comm, memory: np.ndarray, threads: int) -> None:
+    def __init__(self, comm: MPI.Comm, memory: np.ndarray, threads: int, portions: Portions) -> None:
+        self._portions = portions
         self._comm = comm
         self._memory = memory
         self._threads = threads
@@ -165,11 +171,15 @@ class WorkerLink:
 
     def _transfer(self, job: Load | Forward) -> None:
         relayed = isinstance(job, Forward) or job.source != MASTER
-        with as_message(array_at(job.target if isinstance(job, Load) else job.piece, self._memory)) as buffer:
-            if isinstance(job, Load):
-                request = self._comm.Irecv(buffer, job.source, job.ticket)
-            else:
-                request = self._comm.Issend(buffer, job.destination, job.their_ticket)
+        if isinstance(job, Load):
+            start, place, peer, tag = self._comm.Irecv, job.target, job.source, job.ticket
+        else:
+            start, place, peer, tag = self._comm.Issend, job.piece, job.destination, job.their_ticket
+        parts = deque(in_portions(array_at(place, self._memory), self._portions.get(peer)))
+
+        def go_on() -> None:
+            with as_message(parts.popleft()) as buffer:
+                self._traffic.add(start(buffer, peer, tag), go_on if parts else done)
 
         def done() -> None:
             self._bulk -= 1
@@ -178,7 +188,7 @@ class WorkerLink:
 
         self._bulk += 1
         self._relays += relayed
-        self._traffic.add(request, done)
+        go_on()
 
     def _answer(self, reply: Reply) -> None:
         message = new_message(0) if reply.payload is None else reply.payload.base

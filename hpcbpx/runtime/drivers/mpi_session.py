@@ -6,6 +6,7 @@ import mmap
 import socket
 import time
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 from mpi4py import MPI
@@ -14,13 +15,18 @@ from hpcbpx.algebra.select import warm_up
 from hpcbpx.errors import RunError
 from hpcbpx.host.cores import threads_for, usable_cores
 from hpcbpx.host.memory import available_memory, available_shared_memory
-from hpcbpx.runtime.coordinator import Coordinator
-from hpcbpx.runtime.drivers.local import private_memory
+from hpcbpx.runtime import scratch
 from hpcbpx.runtime.drivers.mpi_link import MasterLink, WorkerLink
+from hpcbpx.runtime.drivers.mpi_portions import portion_bytes
 from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 from hpcbpx.runtime.drivers.traffic import wait_politely
-from hpcbpx.runtime.layout import Host, Layout, arrange
 from hpcbpx.runtime.messages import MASTER, TICKETS
+from hpcbpx.runtime.scratch import private_memory
+
+# Only the master imports the planning and the codes.
+if TYPE_CHECKING:
+    from hpcbpx.runtime.coordinator import Coordinator
+    from hpcbpx.runtime.layout import Layout
 
 _MOST_MASTER_THREADS = 16
 _READY_TAG = TICKETS + 7
@@ -55,7 +61,10 @@ class Session:
         rank = self.comm.rank
         host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         assert isinstance(host, MPI.Intracomm)
-        facts = self.comm.gather(_look_around(host, self.comm))
+        on_host = _ranks_of(host, self.comm)
+        portion = host.bcast(portion_bytes())  # both ends of a transfer must cut it alike
+        self._portions = dict.fromkeys(on_host if portion else (), portion)
+        facts = self.comm.gather(_look_around(on_host[0], host.rank == 0))
         shares = None if facts is None else _share_out(facts, ranks_per_node, coded)
         window, size, threads, warm = self.comm.scatter(shares and shares[1])
         self._node = host.Split(MPI.UNDEFINED if window is None else window)
@@ -69,18 +78,21 @@ class Session:
         self.coordinator: Coordinator | None = None
         self.blas_threads = threads
         if rank == MASTER:
+            from hpcbpx.runtime import coordinator
+
             assert facts is not None
             assert shares is not None
             own_core = not any(facts[0].cores & other.cores for other in _neighbours(facts, MASTER))
-            self._link = MasterLink(self.comm, self._memory, own_core or len(facts[0].cores) >= len(facts))
-            self.coordinator = Coordinator(
+            own_core = own_core or len(facts[0].cores) >= len(facts)
+            self._link = MasterLink(self.comm, self._memory, own_core, self._portions)
+            self.coordinator = coordinator.Coordinator(
                 self._link, shares[0], min(len(facts[0].cores), _MOST_MASTER_THREADS)
             )
 
     def serve(self) -> Exception | None:
         """Work until the master stops. Returns the error that it sent along."""
         assert self._memory is not None
-        self._worker = WorkerLink(self.comm, self._memory, self.blas_threads)
+        self._worker = WorkerLink(self.comm, self._memory, self.blas_threads, self._portions)
         return self._worker.serve()
 
     def stop(self, patience: float, error: Exception | None = None) -> list[int]:
@@ -95,6 +107,7 @@ class Session:
 
     def release_memory(self) -> None:
         """Give the pages back now. The addresses stay valid for a message that is still on its way."""
+        scratch.release()
         if self._memory is not None:
             skipped = -self._memory.ctypes.data % mmap.PAGESIZE
             size = max(len(self._memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
@@ -146,13 +159,17 @@ def _unfinished_set_up(timeout: float, awaited: str) -> RunError:
     )
 
 
-def _look_around(host: MPI.Comm, comm: MPI.Comm) -> _Facts:
+def _ranks_of(host: MPI.Comm, comm: MPI.Comm) -> list[int]:
     local, everybody = host.group, comm.group
-    first = local.Translate_ranks([0], everybody)[0]
+    ranks = local.Translate_ranks(range(host.size), everybody)
     local.Free()
     everybody.Free()
-    memory = (available_memory(), available_shared_memory()) if host.rank == 0 else (0, 0)
-    return _Facts(first, usable_cores(), socket.gethostname(), *memory)
+    return ranks
+
+
+def _look_around(first_on_host: int, speaks_for_host: bool) -> _Facts:
+    memory = (available_memory(), available_shared_memory()) if speaks_for_host else (0, 0)
+    return _Facts(first_on_host, usable_cores(), socket.gethostname(), *memory)
 
 
 def _neighbours(facts: list[_Facts], rank: int) -> list[_Facts]:
@@ -167,8 +184,10 @@ def _neighbours(facts: list[_Facts], rank: int) -> list[_Facts]:
 
 def _share_out(
     facts: list[_Facts], ranks_per_node: int | None, coded: bool
-) -> tuple[Layout, list[tuple[int | None, int, int, bool]]]:
+) -> tuple["Layout", list[tuple[int | None, int, int, bool]]]:
     """The layout, and for each rank its window, that window's size, its threads and whether to warm up."""
+    from hpcbpx.runtime.layout import Host, arrange
+
     by_host: dict[int, list[int]] = {}
     for rank, own in enumerate(facts):
         by_host.setdefault(own.first_on_host, []).append(rank)
