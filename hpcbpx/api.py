@@ -10,6 +10,7 @@ from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.host.launcher import launched, mismatch, mpi_library
 from hpcbpx.options import Options, whole_number
+from hpcbpx.runtime import scratch
 from hpcbpx.runtime.arrays import ArrayMatrix, ArraySink, copy_block
 from hpcbpx.runtime.coordinator import Coordinator
 from hpcbpx.runtime.drivers.local import local_coordinator
@@ -40,7 +41,9 @@ def multiply(
     shared = Cluster(comm, ranks_per_node=ranks_per_node, **options)
     shared._errors_are_shared = True
     with shared as cluster:
-        return None if cluster is None else cluster.multiply(a, b)
+        if cluster is None:
+            return None
+        return cluster._multiply(_as_left(a, cluster._defaults), b, cluster._defaults, None)
 
 
 class Cluster:
@@ -152,6 +155,7 @@ class Cluster:
             if session.stop(_LEAVING_SECONDS, error):
                 _end_job_at_exit()
             session.release_memory()
+        scratch.release()
 
 
 class Resident:

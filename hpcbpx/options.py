@@ -4,6 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
+import operator
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -85,7 +86,7 @@ def _checked(name: str, value: Any) -> Any:
             return float(value)
         case "straggle":
             return _speeds(value)
-    if value not in (True, False):
+    if getattr(value, "ndim", 0) or value not in (True, False):
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
@@ -98,7 +99,7 @@ def _speeds(value: Any) -> tuple[tuple[int, float], ...]:
     for entry in value if isinstance(value, Iterable) and not isinstance(value, str) else [value]:
         try:
             node, speed = entry.split(":") if isinstance(entry, str) else entry
-            node, speed = int(node), float(speed)
+            node, speed = int(node) if isinstance(node, str) else operator.index(node), float(speed)
         except (TypeError, ValueError):
             node = -1
         if node < 0 or not 0 <= speed <= 1:

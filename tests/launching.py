@@ -36,9 +36,9 @@ def on_ranks(ranks, program):
 def started(program, ranks=None, env=None, **popen):
     """Yields a running process, and ends it and its descendants afterwards. None in `env` unsets."""
     command, environment = on_ranks(ranks, program)
-    environment = {
-        name: str(value) for name, value in (environment | (env or {})).items() if value is not None
-    }
+    environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every rank would compile the package anew
+    environment |= env or {}
+    environment = {name: str(value) for name, value in environment.items() if value is not None}
     process = subprocess.Popen(command, env=environment, **{"stdin": subprocess.DEVNULL} | popen)
     try:
         yield process

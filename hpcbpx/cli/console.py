@@ -8,6 +8,7 @@ import traceback
 from collections.abc import Callable, Iterator
 
 from hpcbpx.errors import InputError, RunError
+from hpcbpx.host.environment import number
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 300.0
@@ -53,11 +54,10 @@ class Console:
         """Yields a function that takes the share of the work that is done."""
         if self._quiet:
             yield None
-        elif sys.stderr.isatty() or os.environ.get("HPCBPX_TERMINAL"):
+        elif (columns := number("HPCBPX_TERMINAL")) or sys.stderr.isatty():
             from tqdm import tqdm
 
             layout = "{percentage:3.0f}% |{bar}| {rate_fmt}, {remaining} left"
-            columns = int(os.environ.get("HPCBPX_TERMINAL") or 0) or None
             with tqdm(
                 total=operations,
                 unit="FLOP",
@@ -65,7 +65,7 @@ class Console:
                 bar_format=layout,
                 leave=False,
                 smoothing=0,
-                ncols=columns,
+                ncols=columns or None,
             ) as bar:
                 yield lambda share: bar.update(share * operations - bar.n)
         else:

@@ -1,0 +1,136 @@
+"""The Python interface in one process. tests/mpi runs it on several ranks."""
+
+import sys
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import hpcbpx
+from tests.api.forms import FORMS
+from tests.launching import run, succeeded
+from tests.oracle import assert_product, random_matrix
+
+A = np.arange(12.0).reshape(4, 3)
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("dtype", ["float16", "float32", "float64", "complex128", "int8", "uint64", "bool"])
+def test_any_array_is_multiplied_and_left_as_it_was(form, dtype):
+    rng = np.random.default_rng(0)
+    a, b = (FORMS[form](random_matrix(rng, (17, columns), dtype)) for columns in (29, 5))
+    before = a.copy(), b.copy()
+    assert_product(hpcbpx.multiply(a, b), *before)
+    with hpcbpx.Cluster() as cluster, cluster.load(a) as resident:
+        assert_product(resident.multiply(b), *before)
+    assert (a == before[0]).all()
+    assert (b == before[1]).all()
+
+
+def test_lists_and_vectors():
+    assert hpcbpx.multiply([[1, 2], [3, 4]], [1, 10]).tolist() == [[31], [42]]
+
+
+@pytest.mark.parametrize("no_transpose", [False, True])
+@pytest.mark.parametrize("conjugate", [False, True])
+def test_one_array_as_both_operands(no_transpose, conjugate):
+    a = random_matrix(np.random.default_rng(0), (9, 9), complex)
+    left = a.conj() if conjugate else a
+    c = hpcbpx.multiply(a, a, no_transpose=no_transpose, conjugate=conjugate)
+    assert_product(c, left.T if no_transpose else left, a)
+
+
+def test_options_of_a_cluster_are_defaults():
+    a = A.astype(int)
+    with hpcbpx.Cluster(modulus=7) as cluster:
+        assert cluster.report is None
+        assert_product(cluster.multiply(a, a, modulus=5), a, a, 5)
+        assert_product(cluster.multiply(a, a[:, :2]), a, a[:, :2], 7)
+        assert (cluster.report["rows"], cluster.report["columns"]) == (3, 2)
+
+
+def test_results_do_not_share_memory():
+    with hpcbpx.Cluster() as cluster:
+        first = cluster.multiply(A, A)
+        cluster.multiply(2 * A, A)
+    assert_product(first, A, A)
+
+
+def test_warning_points_at_the_caller():
+    options = {"scheme": "uncoded", "tolerate": 1}
+    with pytest.warns(UserWarning, match="ignores tolerate") as caught, hpcbpx.Cluster(**options) as cluster:  # noqa: PT031
+        hpcbpx.multiply(A, A, **options)
+        cluster.multiply(A, A)
+        cluster.load(A).multiply(A)
+    assert [warning.filename for warning in caught] == [__file__] * 3
+
+
+@pytest.mark.parametrize(
+    ("a", "message"),
+    [
+        (None, "A is None on rank 0"),
+        (np.ones((4, 2, 2)), r"shape \(4, 2, 2\)"),
+        (3.0, r"shape \(\)"),
+        ([[1, 2], [3]], "not an array"),
+        (scipy.sparse.csr_matrix(A), "csr_matrix; pass a dense"),
+        (np.ma.masked_less(A, 1), "masked"),
+        (A.astype(str), "<U32"),
+        (A.astype(object), "object"),
+        (A.astype("datetime64[s]"), "datetime64"),
+        (A.T, r"A is \(3, 4\) and B is \(4, 3\).*no_transpose=True"),
+    ],
+)
+def test_bad_operand(a, message):
+    with pytest.raises(hpcbpx.InputError, match=message):
+        hpcbpx.multiply(a, A)
+    with hpcbpx.Cluster() as cluster, pytest.raises(hpcbpx.InputError, match=message):
+        cluster.load(a).multiply(A)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tolerance": 1}, "did you mean tolerate"),
+        ({"tolerate": 1}, "cannot tolerate 1"),
+        ({"tolerate": 0.5}, "whole number"),
+        ({"tolerate": True}, "whole number"),
+        ({"ranks_per_node": 0}, "at least 1"),
+        ({"scheme": ["array"]}, "one of mojette"),
+        ({"code": 3}, "a name or a path"),
+        ({"conjugate": "no"}, "True or False"),
+        ({"conjugate": np.array([1, 0])}, "True or False"),
+        ({"timeout": -1}, "seconds"),
+        ({"memory": "much"}, "much"),
+        ({"straggle": 3}, "NODE:SPEED"),
+        ({"straggle": {0.5: 1}}, "NODE:SPEED"),
+        ({"straggle": {np.inf: 1}}, "NODE:SPEED"),
+        ({"straggle": {0: np.nan}}, "NODE:SPEED"),
+    ],
+)
+def test_bad_option(options, message):
+    with pytest.raises(hpcbpx.InputError, match=message):
+        hpcbpx.multiply(A, A, **options)
+
+
+def test_use_outside_the_with_block():
+    cluster = hpcbpx.Cluster()
+    with pytest.raises(hpcbpx.InputError, match="not open"):
+        cluster.multiply(A, A)
+    with cluster:
+        resident = cluster.load(A)
+        with pytest.raises(hpcbpx.InputError, match="open already"), cluster:
+            pass
+    with cluster, pytest.raises(hpcbpx.InputError, match="closed"):
+        resident.multiply(A)
+    resident.close()
+
+
+def test_plain_script_needs_no_mpi():
+    script = "import hpcbpx; print(hpcbpx.multiply([[2.0]], [[3.0]]))"
+    done = run([sys.executable, "-c", script], env={"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"})
+    assert succeeded(done).stdout == "[[6.]]\n"
+
+
+def test_public_names():
+    assert sorted(dir(hpcbpx)) == ["Cluster", "InputError", "RunError", "__version__", "multiply"]
+    assert issubclass(hpcbpx.InputError, ValueError)

@@ -1,0 +1,29 @@
+"""Starts tests/mpi. It cannot live there: pytest-mpi would take the folder's name for its mark."""
+
+import re
+import sys
+
+import pytest
+
+from tests.launching import ROOT, run, succeeded
+
+
+def launch(ranks, *names):
+    plugins = ["-p", "pytest_mpi", "-p", "pytest_timeout", "-p", "no:cacheprovider"]
+    files = [f"tests/mpi/{name}" for name in names]
+    program = [sys.executable, "-m", "pytest", "-q", "--no-summary", "--with-mpi", *plugins, *files]
+    return run(program, ranks, {"PYTEST_DISABLE_PLUGIN_AUTOLOAD": 1}, cwd=ROOT, limit=170)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 4, 7])
+def test_api_on(ranks):
+    done = succeeded(launch(ranks, "ranks_multiply.py", "ranks_cluster.py"))
+    passed = re.findall(r"(\d+) passed", done.stdout)
+    assert len(passed) == ranks
+    assert len(set(passed)) == 1
+
+
+def test_failure_on_one_rank_ends_the_job():
+    done = launch(3, "ranks_failing.py")
+    assert done.returncode == 1
+    assert "rank 1 failed tests/mpi/ranks_failing.py::test_fails_before_a_collective" in done.stderr

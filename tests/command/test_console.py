@@ -1,0 +1,75 @@
+"""What the command shows on a terminal and in a log."""
+
+import contextlib
+import os
+import re
+import termios
+from types import SimpleNamespace
+
+import pytest
+
+from hpcbpx.cli import console
+from hpcbpx.cli.summary import troubles
+from tests.launching import HPCBPX, LIMIT_SECONDS, started, succeeded
+
+JOB = "multiply A.h5 B.h5 -o C.h5"
+
+
+def on_terminal(line):
+    screen, terminal = os.openpty()
+    termios.tcsetwinsize(terminal, (24, 70))
+    # Without a pause between updates, even a tiny job shows its bar move.
+    env = {"TQDM_MININTERVAL": "0", "TQDM_MINITERS": "1"}
+    with started([*HPCBPX, *line.split()], env=env, stdout=terminal, stderr=terminal) as process:
+        os.close(terminal)
+        shown = b""
+        with contextlib.suppress(OSError):  # Linux's way to say that the other end has closed
+            while chunk := os.read(screen, 4096):
+                shown += chunk
+        os.close(screen)
+        assert process.wait(LIMIT_SECONDS) == 0, shown
+    return shown.decode()
+
+
+@pytest.mark.parametrize("options", ["", "--ranks 2"])
+def test_terminal_shows_a_bar_that_fits(operands, options):
+    shown = on_terminal(f"{JOB} {options}")
+    bars = re.findall(r"\r( *\d+% \|[^\r]*\| [\d.]+\w?FLOP/s, [\d:]+ left)", shown)
+    assert bars, shown
+    assert max(map(len, bars)) <= 70
+    assert "wrote C.h5" in shown
+
+
+def test_quiet_shows_nothing(operands):
+    assert on_terminal(f"{JOB} --quiet") == ""
+
+
+def test_short_job_logs_only_its_summary(operands, command):
+    done = succeeded(command(JOB))
+    assert (len(done.stdout.splitlines()), done.stderr) == (3, "")
+
+
+def test_long_job_logs_a_few_plain_lines(monkeypatch, capsys):
+    second = 0
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: second))
+    with console.Console(quiet=False).progress(2e12) as advance:
+        for second in range(1, 1001):
+            advance(second / 1000)
+    assert capsys.readouterr().err.splitlines() == [
+        f"hpcbpx: {second / 1000:.0%} done at 2.0 GFLOP/s, about {1000 - second} s left"
+        for second in (5, 10, 20, 40, 80, 160, 320, 620, 920)
+    ]
+
+
+def test_summary_names_the_hosts_to_complain_about():
+    def node(index, state, lost=()):
+        ranks = [2 * index + 1, 2 * index + 2]
+        facts = {"node": index, "host": f"h{index}", "state": state, "speed": 0.2}
+        return facts | {"ranks": ranks, "lost_ranks": list(lost)}
+
+    nodes = [node(0, "ok"), node(1, "slow"), node(2, "lost", [5, 6]), node(3, "ok", [8])]
+    assert list(troubles({"node_details": nodes})) == [
+        ("lost: node 2 (h2)", True),
+        ("  slow: node 1 (h1) at 20% of the typical speed", False),
+        ("lost: rank 8 of node 3 (h3)", True),
+    ]
