@@ -4,12 +4,15 @@ PYTHON ?= python3
 # Passed to pytest, as in: make test ARGS='-k resident'
 ARGS ?=
 
+# Without bytecode, every rank of every test would compile the package anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 MPICH := .venv/bin/python
 OPENMPI := .venv-openmpi/bin/python
 OLDEST := .venv-oldest/bin/python
-PYTEST := -m pytest -q --numprocesses 2 --dist loadfile
+PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile
 ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
-OVER_MPI := tests/mpi tests/command/test_multiply.py tests/command/test_errors.py tests/host
+OVER_MPI := tests/api/test_on_ranks.py tests/command/test_multiply.py tests/command/test_errors.py tests/host
 
 .PHONY: help demo test lint test-openmpi test-slurm test-hosts test-oldest chaos bench paper clean
 
@@ -31,10 +34,10 @@ test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
 	$(OPENMPI) $(PYTEST) $(OVER_MPI) $(ARGS)
 
 test-slurm: .venv/.tools .venv-openmpi/.ready ## job scripts on a private Slurm; needs root and tests/slurm/packages.txt
-	$(MPICH) -m pytest -q tests/slurm $(ARGS)
+	$(MPICH) -m pytest -q -rfEs tests/slurm $(ARGS)
 
 test-hosts: .venv/.tools .venv-openmpi/.ready ## several hosts in network namespaces; needs root and tests/hosts/packages.txt
-	$(MPICH) -m pytest -q tests/hosts $(ARGS)
+	$(MPICH) -m pytest -q -rfEs tests/hosts $(ARGS)
 
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
 	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
