@@ -10,6 +10,8 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from hpcbpx.host.twin import fork_sharing_files
+
 DISMISSAL = signal.SIGURG
 """Tells a worker's holder that the job is over. Every other process ignores it by default."""
 
@@ -61,7 +63,7 @@ def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
     launcher, holder = os.getppid(), os.getpid()
     # Until the holder has its handlers, one of these would end it.
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, (*_PASSED_ON, DISMISSAL))
-    rank = os.fork()
+    rank = fork_sharing_files()
     if rank == 0:
         signal.signal(signal.SIGINT, signal.SIG_DFL)
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)

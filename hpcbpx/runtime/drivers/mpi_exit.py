@@ -23,6 +23,7 @@ from mpi4py.run import set_abort_status
 from hpcbpx.host.environment import number
 from hpcbpx.host.launcher import launched
 from hpcbpx.host.step import dismiss_step, kill_step
+from hpcbpx.runtime.drivers import pmix
 from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 
 _FINALIZE_SECONDS = 1.5
@@ -90,7 +91,7 @@ def abort(status: int) -> NoReturn:
     if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
         # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. This is the line of PMI-1 that it would send.
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
-    elif name == "Open MPI" and _abort_through_pmix(status):
+    elif name == "Open MPI" and _end_through_pmix(status):
         pass
     elif MPI.Is_initialized():
         _library().MPI_Abort(ctypes.c_void_p(MPI.COMM_WORLD.handle), status)
@@ -100,10 +101,8 @@ def abort(status: int) -> NoReturn:
     os._exit(status)
 
 
-def _abort_through_pmix(status: int) -> bool:
-    """What Open MPI's MPI_Abort does, after it has had mpiexec print ten lines about it."""
-    request = getattr(_library(), "PMIx_Abort", None)
-    return request is not None and request(status, None, None, ctypes.c_size_t(0)) == 0
+def _end_through_pmix(status: int) -> bool:
+    return (status == 0 and pmix.kill_job(_library())) or pmix.abort_job(_library(), status)
 
 
 def _is_changing_state() -> bool:
