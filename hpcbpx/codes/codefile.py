@@ -1,8 +1,6 @@
 """A user's own code, as a TOML file. docs/codes.md describes the format."""
 
-import json
 import re
-import tomllib
 from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
@@ -12,6 +10,7 @@ from hpcbpx.codes.checks import EFFORT, Losses, is_checkable, node_tolerance
 from hpcbpx.codes.code import Code, Symbol
 from hpcbpx.codes.peeling import members
 from hpcbpx.errors import InputError
+from hpcbpx.tomltext import parse_toml
 
 VERSION = 1
 _KEYS = ("version", "k", "b", "nodes", "tolerance")
@@ -67,13 +66,10 @@ def _load(name: str, content: bytes, tolerate: int) -> Code:
 def _parse_toml(content: bytes) -> dict[str, Any]:
     if len(content) > _MAX_BYTES:
         raise InputError("over 1 MiB is too large for a code file; check the path")
-    # JSON's detector tells UTF-8, -16 and -32 apart, with or without a byte-order mark. Only comments
-    # can hold more than ASCII, so a legacy code page does no harm.
-    text = content.decode(json.detect_encoding(content), errors="replace")
     try:
-        return tomllib.loads(re.sub(r"\r+\n?", "\n", text).replace("\N{NO-BREAK SPACE}", " "))
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"not valid TOML: {error}; see 'hpcbpx code --help' for the format") from None
+        return parse_toml(content)
+    except InputError as error:
+        raise InputError(f"{error}; see 'hpcbpx code --help' for the format") from None
 
 
 def _integer(table: dict[str, Any], key: str, least: int) -> int:

@@ -5,10 +5,12 @@ from pathlib import Path
 import pytest
 from matplotlib.image import imread
 
+from hpcbpx.errors import InputError
 from hpcbpx.model import style
 from hpcbpx.model.montecarlo import Estimate
 from hpcbpx.model.paper import cells
 from hpcbpx.model.paper.__main__ import main
+from hpcbpx.model.paper.experiment import load
 
 INPUTS = Path(__file__).parents[2] / "inputs" / "paper"
 BREAKDOWN, LATENCY, BOUNDS = "table-6-breakdown", "figure-4-latency", "figure-3-bounds"
@@ -122,6 +124,20 @@ def test_a_bad_experiment_is_refused_before_anything_is_written(
     message = capsys.readouterr().err
     assert cause in message.partition("changed.toml: ")[2]
     assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_experiments_as_editors_save_them(tmp_path, encoding):
+    path = tmp_path / "saved.toml"
+    text = '# Zoë\r\nversion\N{NO-BREAK SPACE}= 1\r\ntitle = "{}"\r\n[[panel]]\r\np = 1\r\n'
+    path.write_bytes(text.format("plain").encode(encoding))
+    assert load(path).panels == [{"p": 1}]
+    path.write_bytes(text.format("café").encode(encoding))
+    if encoding == "cp1252":
+        with pytest.raises(InputError, match="title holds text that is not UTF-8"):
+            load(path)
+    else:
+        assert load(path).title == "café"
 
 
 def test_bad_directories(run_changed, tmp_path, capsys):

@@ -84,6 +84,8 @@ def main(words: Sequence[str] | None = None) -> int:
     parser.add_argument("inputs", type=Path, help="directory of experiment files")
     parser.add_argument("output", type=Path, help="directory for the figures, their data and the comparison")
     args = parser.parse_args(words)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a title must not fail to print
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         return 0 if regenerate(args.inputs, args.output) else 1
     except InputError as error:

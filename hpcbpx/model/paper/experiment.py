@@ -1,7 +1,6 @@
 """Experiment files: the parameters of one table or figure, and the values that the paper prints."""
 
 import inspect
-import tomllib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from decimal import Decimal
@@ -9,6 +8,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpcbpx.errors import InputError
+from hpcbpx.tomltext import parse_toml
 
 VERSION = 1
 
@@ -28,9 +28,9 @@ class Experiment:
 def load(path: Path) -> Experiment:
     try:
         # Decimal keeps the number of digits that the paper prints.
-        content = tomllib.loads(path.read_text(encoding="utf-8"), parse_float=Decimal)
-    except (OSError, ValueError) as error:
-        raise InputError(f"cannot read it as TOML: {error}") from None
+        content = parse_toml(path.read_bytes(), parse_float=Decimal)
+    except OSError as error:
+        raise InputError(f"cannot read it: {error.strerror}") from None
     if content.pop("version", None) != VERSION:
         raise InputError(f"this release reads experiments that say 'version = {VERSION}'")
     return call(_experiment, content)
