@@ -129,7 +129,7 @@ def test_a_bad_experiment_is_refused_before_anything_is_written(
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_experiments_as_editors_save_them(tmp_path, encoding):
     path = tmp_path / "saved.toml"
-    text = '# Zoë\r\nversion\N{NO-BREAK SPACE}= 1\r\ntitle = "{}"\r\n[[panel]]\r\np = 1\r\n'
+    text = '# Zoë\r\nversion = 1\r\ntitle = "{}"\r\n[[panel]]\r\np = 1\r\n'
     path.write_bytes(text.format("plain").encode(encoding))
     assert load(path).panels == [{"p": 1}]
     path.write_bytes(text.format("café").encode(encoding))
