@@ -14,9 +14,13 @@ _STATES = {
 
 def summarise(report: dict[str, Any]) -> Iterator[str]:
     nodes, seconds, rounds = report["nodes"], report["seconds"], report["rounds"]
+    if report["resumed"] and not rounds:
+        yield f"{report['output']} holds this result; no round was left to compute"
+        return
     yield f"wrote {report['output']}: {report['rows']} × {report['columns']} {report['dtype']}, verified"
     phases = ", ".join(f"{name} {time:.2f}" for name, time in report["phases"].items())
-    yield f"  {seconds:.2f} s ({phases}), {report['gflops']:.1f} GFLOP/s, {rounds} round{'s' * (rounds != 1)}"
+    rate = "resumed" if report["resumed"] else f"{report['gflops']:.1f} GFLOP/s"
+    yield f"  {seconds:.2f} s ({phases}), {rate}, {rounds} round{'s' * (rounds != 1)}"
     yield (
         f"  {report['scheme']} on {nodes} node{'s' * (nodes != 1)}, tolerating {report['tolerate']}: "
         f"{report['recovered_fraction']:.1%} of C decoded, {report['reassigned_fraction']:.1%} reassigned"
@@ -27,7 +31,7 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
     """Lines that name the nodes to complain about, and whether each deserves a warning."""
     details = report["node_details"]
     for state, (words, serious) in _STATES.items():
-        names = [_name(node) for node in details if node["state"] == state]
+        names = [_name(node) for node in details if state in _states(node)]
         if names:
             yield f"{'' if serious else '  '}{words}: {_listed(names)}", serious
     ranks = [
@@ -38,6 +42,12 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
     ]
     if ranks:
         yield f"lost: {_listed(ranks)}", True
+
+
+def _states(node: dict[str, Any]) -> list[str]:
+    """A slow node that did not leave may be in its last batch, or dead since."""
+    unheard = node["state"] == "slow" and node["lost_ranks"] == node["ranks"]
+    return [node["state"], *["silent"] * unheard]
 
 
 def _name(node: dict[str, Any]) -> str:

@@ -19,7 +19,7 @@ def on_terminal(line):
     screen, terminal = os.openpty()
     termios.tcsetwinsize(terminal, (24, 70))
     # Without a pause between updates, even a tiny job shows its bar move.
-    env = {"TQDM_MININTERVAL": "0", "TQDM_MINITERS": "1"}
+    env = {"TQDM_MININTERVAL": "0"}
     with started([*HPCBPX, *line.split()], env=env, stdout=terminal, stderr=terminal) as process:
         os.close(terminal)
         shown = b""
@@ -34,7 +34,7 @@ def on_terminal(line):
 @pytest.mark.parametrize("options", ["", "--ranks 2"])
 def test_terminal_shows_a_bar_that_fits(operands, options):
     shown = on_terminal(f"{JOB} {options}")
-    bars = re.findall(r"\r( *\d+% \|[^\r]*\| [\d.]+\w?FLOP/s, [\d:]+ left)", shown)
+    bars = re.findall(r"\r( *\d+% \|[^\r]*\| [\d.]+ GFLOP/s, about \d+ s left)", shown)
     assert bars, shown
     assert max(map(len, bars)) <= 70
     assert "wrote C.h5" in shown
@@ -56,9 +56,28 @@ def test_long_job_logs_a_few_plain_lines(monkeypatch, capsys):
         for second in range(1, 1001):
             advance(second / 1000)
     assert capsys.readouterr().err.splitlines() == [
-        f"hpcbpx: {second / 1000:.0%} done at 2.0 GFLOP/s, about {1000 - second} s left"
-        for second in (5, 10, 20, 40, 80, 160, 320, 620, 920)
+        f"hpcbpx: {second / 1000:.0%} done at 2.0 GFLOP/s, about {left} left"
+        for second, left in [
+            *((second, f"{(1000 - second) / 60:.0f} min") for second in (5, 10, 20, 40, 80, 160, 320, 620)),
+            (920, "80 s"),
+        ]
     ]
+
+
+def test_rate_of_a_resumed_job_leaves_out_the_earlier_run(monkeypatch, capsys):
+    second = 0
+    monkeypatch.setattr(console, "time", SimpleNamespace(monotonic=lambda: second))
+    with console.Console(quiet=False).progress(1e12, resumed=True) as advance:
+        for second in range(1, 7):
+            advance(0.9 + second / 500)
+    assert capsys.readouterr().err == "hpcbpx: 91% done at 2.0 GFLOP/s, about 45 s left\n"
+
+
+def test_summary_names_a_slow_node_that_never_left_as_lost():
+    node = {"node": 0, "host": "h", "state": "slow", "speed": 0.2, "ranks": [1], "lost_ranks": [1]}
+    lost, slow = (line.strip() for line, _ in troubles({"node_details": [node]}))
+    assert lost.startswith("lost to this run, with no answer by the cut-off: node 0 (h)")
+    assert slow.startswith("slow: node 0 (h)")
 
 
 def test_summary_names_the_hosts_to_complain_about():
