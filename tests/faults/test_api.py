@@ -1,43 +1,138 @@
-"""A Python program whose cluster has a frozen rank."""
+"""Python programs whose ranks freeze or die."""
 
 import signal
 import sys
+import textwrap
 
 import numpy as np
 import pytest
 
-from tests.faults.jobs import Job
-from tests.oracle import assert_product
+from tests.faults.jobs import Job, is_product
 
-PROGRAM = """
-import sys, time
+PREAMBLE = """
+import os, signal, sys, time
 from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 import hpcbpx
 
-with hpcbpx.Cluster(MPI.COMM_WORLD, ranks_per_node=1, tolerate=1) as cluster:
-    if cluster is None:
-        sys.exit()
-    a, b = np.random.default_rng(0).standard_normal((2, 200, 200))
-    Path("ready").touch()
-    while not Path("frozen").exists():
+comm = MPI.COMM_WORLD
+a, *bs = np.random.default_rng(0).standard_normal((4, 300, 300))
+
+def ask(fault):
+    Path(fault).touch()
+    while Path(fault).exists():
         time.sleep(0.01)
-    c = cluster.multiply(a, b)
-    recovered = cluster.report["recovered_fraction"]
-np.savez("result", a=a, b=b, c=c, recovered=recovered)
+
+def keep(name, b, c, cluster):
+    np.savez(name, a=a, b=b, c=c, recovered=cluster.report["recovered_fraction"])
+"""
+ON_A_CLUSTER = """
+with hpcbpx.Cluster(comm, ranks_per_node=1, tolerate=1) as cluster:
+    if cluster is None:
+        Path(f"left{{comm.rank}}").touch()
+        sys.exit()
+{}
 """
 
 
-@pytest.mark.parametrize(("ending", "status"), [("", 0), ("sys.exit(7)", 7)], ids=["success", "status_7"])
-def test_a_program_with_a_frozen_rank_ends_with_its_own_status(tmp_path, ending, status):
-    with Job(tmp_path, 3, [sys.executable, "-c", PROGRAM + ending]) as job:
-        assert job.wait_until((tmp_path / "ready").exists), job.output
-        job.survey()
-        job.strike(1, signal.SIGSTOP)
-        (tmp_path / "frozen").touch()
+def program(directory, text, ranks=3):
+    return Job(directory, ranks, [sys.executable, "-c", PREAMBLE + textwrap.dedent(text)])
+
+
+def on_a_cluster(directory, body, ranks=3, ending=""):
+    text = ON_A_CLUSTER.format(textwrap.indent(textwrap.dedent(body), "    "))
+    return program(directory, text + ending, ranks)
+
+
+def grant(job, fault, rank, number):
+    """Strike when the program asks for it."""
+    assert job.wait_until((job.directory / fault).exists), job.output
+    job.survey()
+    job.strike(rank, number)
+    (job.directory / fault).unlink()
+
+
+def decoded_share(path):
+    with np.load(path) as kept:
+        assert is_product(kept["c"], kept["a"], kept["b"])
+        return kept["recovered"]
+
+
+@pytest.mark.parametrize("status", [0, 7])
+def test_a_program_with_a_frozen_rank_ends_with_its_own_status(tmp_path, status):
+    body = """
+    ask("freeze")
+    keep("result", bs[0], cluster.multiply(a, bs[0]), cluster)
+    """
+    with on_a_cluster(tmp_path, body, ending=f"sys.exit({status})" if status else "") as job:
+        grant(job, "freeze", 1, signal.SIGSTOP)
         assert job.wait() == status, job.output
+        assert "rank 1 never answered" in job.output
         assert not job.leftovers()
-    with np.load(tmp_path / "result.npz") as result:
-        assert_product(result["c"], result["a"], result["b"])
-        assert result["recovered"] > 0.4
+    assert (tmp_path / "left2").exists()
+    assert decoded_share(tmp_path / "result.npz") > 0.4
+
+
+def test_a_resident_matrix_outlasts_a_freeze_and_late_answers(tmp_path):
+    body = """
+    with cluster.load(a) as resident:
+        for step, b in zip(("freeze", "thaw", "freeze another"), bs):
+            ask(step)
+            keep(step, b, resident.multiply(b), cluster)
+    """
+    with on_a_cluster(tmp_path, body) as job:
+        grant(job, "freeze", 1, signal.SIGSTOP)
+        grant(job, "thaw", 1, signal.SIGCONT)
+        grant(job, "freeze another", 2, signal.SIGSTOP)
+        assert job.wait() == 0, job.output
+        assert not job.leftovers()
+    first, _, last = (
+        decoded_share(tmp_path / f"{step}.npz") for step in ("freeze", "thaw", "freeze another")
+    )
+    assert first > 0.4
+    assert last > 0.4
+
+
+def test_a_cluster_serves_again_after_a_timeout(tmp_path):
+    body = """
+    ask("freeze")
+    ask("freeze another")
+    try:
+        cluster.multiply(a, bs[0], timeout=0.5)
+    except hpcbpx.RunError as error:
+        print("raised:", error, flush=True)
+    ask("thaw")
+    keep("result", bs[1], cluster.multiply(a, bs[1]), cluster)
+    """
+    with on_a_cluster(tmp_path, body) as job:
+        grant(job, "freeze", 1, signal.SIGSTOP)
+        grant(job, "freeze another", 2, signal.SIGSTOP)
+        grant(job, "thaw", 2, signal.SIGCONT)
+        assert job.wait() == 0, job.output
+        assert "raised: no node has answered for 0.5 s; still waiting for results from node 0" in job.output
+        assert not job.leftovers()
+    assert decoded_share(tmp_path / "result.npz") > 0.4
+
+
+def test_a_killed_rank_ends_a_program_with_a_failure(tmp_path):
+    """Only the command can hide a death from the launcher, since that takes a fork before MPI starts."""
+    with on_a_cluster(tmp_path, "ask('kill'); time.sleep(600)", ranks=2) as job:
+        grant(job, "kill", 1, signal.SIGKILL)
+        assert job.wait() != 0
+        assert not job.leftovers()
+
+
+def test_a_rank_that_freezes_while_nodes_form_ends_the_job(tmp_path):
+    text = """
+    from hpcbpx.runtime.drivers import mpi_session
+    if comm.rank:
+        mpi_session.usable_cores = lambda: os.kill(os.getpid(), signal.SIGSTOP)
+    comm.Barrier()
+    hpcbpx.multiply(a, a, comm=comm, timeout=2)
+    """
+    with program(tmp_path, text, ranks=2) as job:
+        job.survey_to_the_end()
+        assert job.wait() == 1, job.output
+        assert "set-up did not finish in 2 s: still waiting for all ranks to form nodes" in job.output
+        assert not job.leftovers()

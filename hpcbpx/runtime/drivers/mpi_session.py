@@ -4,6 +4,7 @@ import ctypes
 import functools
 import mmap
 import socket
+import sys
 import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -16,6 +17,7 @@ from hpcbpx.errors import RunError
 from hpcbpx.host.cores import threads_for, usable_cores
 from hpcbpx.host.memory import available_memory, available_shared_memory
 from hpcbpx.runtime import scratch
+from hpcbpx.runtime.drivers.mpi_exit import abort, watchdog
 from hpcbpx.runtime.drivers.mpi_link import MasterLink, WorkerLink
 from hpcbpx.runtime.drivers.mpi_portions import portion_bytes
 from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
@@ -54,39 +56,24 @@ class Session:
         if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
             raise _unfinished_set_up(timeout, f"all {comm.size} ranks to join")
         unlink_message_segments()
-        if previous := comm.Get_attr(_session_key()):
-            previous._free()
-        comm.Set_attr(_session_key(), self)
         self.comm.Set_errhandler(MPI.ERRORS_RETURN)
-        rank = self.comm.rank
-        host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        assert isinstance(host, MPI.Intracomm)
-        on_host = _ranks_of(host, self.comm)
-        portion = host.bcast(portion_bytes())  # both ends of a transfer must cut it alike
-        self._portions = dict.fromkeys(on_host if portion else (), portion)
-        facts = self.comm.gather(_look_around(on_host[0], host.rank == 0))
-        shares = None if facts is None else _share_out(facts, ranks_per_node, coded)
-        window, size, threads, warm = self.comm.scatter(shares and shares[1])
-        self._node = host.Split(MPI.UNDEFINED if window is None else window)
-        host.Free()
-        self._window: MPI.Win | None = None
-        self._memory = None if window is None else self._allocate(size)
-        if warm:
-            warm_up()
+        # MPI has no form of these calls that could be given up.
+        with watchdog(timeout if comm.rank == MASTER else 0.0, functools.partial(_end_job, timeout)):
+            if previous := comm.Get_attr(_session_key()):
+                previous._free()
+            comm.Set_attr(_session_key(), self)
+            facts, layout = self._form_nodes(ranks_per_node, coded)
         unlink_message_segments()
         self._report_ready(timeout)
         self.coordinator: Coordinator | None = None
-        self.blas_threads = threads
-        if rank == MASTER:
+        if facts and layout:
             from hpcbpx.runtime import coordinator
 
-            assert facts is not None
-            assert shares is not None
             own_core = not any(facts[0].cores & other.cores for other in _neighbours(facts, MASTER))
             own_core = own_core or len(facts[0].cores) >= len(facts)
             self._link = MasterLink(self.comm, self._memory, own_core, self._portions)
             self.coordinator = coordinator.Coordinator(
-                self._link, shares[0], min(len(facts[0].cores), _MOST_MASTER_THREADS)
+                self._link, layout, min(len(facts[0].cores), _MOST_MASTER_THREADS)
             )
 
     def serve(self) -> Exception | None:
@@ -115,6 +102,27 @@ class Session:
             ctypes.CDLL(None).madvise(
                 ctypes.c_void_p(self._memory.ctypes.data + skipped), ctypes.c_size_t(size), advice
             )
+
+    def _form_nodes(
+        self, ranks_per_node: int | None, coded: bool
+    ) -> tuple[list[_Facts] | None, "Layout | None"]:
+        """Only the master gets the facts and the layout."""
+        host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        assert isinstance(host, MPI.Intracomm)
+        on_host = _ranks_of(host, self.comm)
+        portion = host.bcast(portion_bytes())  # both ends of a transfer must cut it alike
+        self._portions = dict.fromkeys(on_host if portion else (), portion)
+        facts = self.comm.gather(_look_around(on_host[0], host.rank == 0))
+        layout, shares = _share_out(facts, ranks_per_node, coded) if facts else (None, None)
+        window, size, threads, warm = self.comm.scatter(shares)
+        self.blas_threads: int = threads
+        self._node = host.Split(MPI.UNDEFINED if window is None else window)
+        host.Free()
+        self._window: MPI.Win | None = None
+        self._memory = None if window is None else self._allocate(size)
+        if warm:
+            warm_up()
+        return facts, layout
 
     def _report_ready(self, timeout: float) -> None:
         """No barrier: a rank that froze just after the master had left one could still hold others in it."""
@@ -157,6 +165,11 @@ def _unfinished_set_up(timeout: float, awaited: str) -> RunError:
         f"set-up did not finish in {timeout:g} s: still waiting for {awaited}; "
         "a rank is frozen, dead or elsewhere in the program"
     )
+
+
+def _end_job(timeout: float) -> None:
+    print(f"hpcbpx: error: {_unfinished_set_up(timeout, 'all ranks to form nodes')}", file=sys.stderr)
+    abort(1)
 
 
 def _ranks_of(host: MPI.Comm, comm: MPI.Comm) -> list[int]:
