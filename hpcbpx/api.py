@@ -168,12 +168,15 @@ class Resident:
         self._options = options
         self._shelf: Shelf = {}
 
-    def multiply(self, b: Any, *, straggle: Any = None, timeout: float | None = None) -> np.ndarray:
-        """Return AᵀB, with the options that A was loaded with."""
+    def multiply(self, b: Any, **options: Any) -> np.ndarray:
+        """Return AᵀB, with the options that A was loaded with. Only straggle and timeout may differ."""
         if self._a is None or self._cluster._coordinator is not self._coordinator:
             raise InputError("this resident matrix is closed, or its Cluster is; load it again")
-        options = self._options.updated({"straggle": straggle, "timeout": timeout})
-        return self._cluster._multiply(self._a, b, options, self._shelf)
+        chosen = self._options.updated(options)
+        for name in sorted(options.keys() - {"straggle", "timeout"}):
+            if getattr(chosen, name) != getattr(self._options, name):
+                raise InputError(f"{name} is fixed once A is loaded; pass it to load instead")
+        return self._cluster._multiply(self._a, b, chosen, self._shelf)
 
     def close(self) -> None:
         """Free the snapshot, and its room on the nodes."""

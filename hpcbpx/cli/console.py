@@ -50,39 +50,59 @@ class Console:
         _write(f"warning: {line}")
 
     @contextlib.contextmanager
-    def progress(self, operations: float) -> Iterator[Callable[[float], None] | None]:
+    def progress(self, operations: float, resumed: bool = False) -> Iterator[Callable[[float], None] | None]:
         """Yields a function that takes the share of the work that is done."""
+        pace = _Pace(operations, resumed)
         if self._quiet:
             yield None
         elif (columns := number("HPCBPX_TERMINAL")) or sys.stderr.isatty():
             from tqdm import tqdm
 
-            layout = "{percentage:3.0f}% |{bar}| {rate_fmt}, {remaining} left"
-            with tqdm(
-                total=operations,
-                unit="FLOP",
-                unit_scale=True,
-                bar_format=layout,
-                leave=False,
-                smoothing=0,
-                ncols=columns or None,
-            ) as bar:
-                yield lambda share: bar.update(share * operations - bar.n)
+            layout = "{percentage:3.0f}% |{bar}| {desc}"
+            with tqdm(total=1, bar_format=layout, leave=False, miniters=0, ncols=columns or None) as bar:
+
+                def advance(share: float) -> None:
+                    bar.set_description_str(pace.outlook(share), refresh=False)
+                    bar.update(min(share, 1) - bar.n)
+
+                yield advance
         else:
-            yield _log_lines(operations)
+            yield _log_lines(pace)
 
 
-def _log_lines(operations: float) -> Callable[[float], None]:
+class _Pace:
+    """What an earlier run did must not count, so a resumed one is timed from its first news."""
+
+    def __init__(self, operations: float, resumed: bool) -> None:
+        self._operations = operations
+        self._start = None if resumed else (time.monotonic(), 0.0)
+
+    def outlook(self, share: float) -> str:
+        """The rate and the time left, or nothing while they are unknown."""
+        self._start = self._start or (time.monotonic(), share)
+        elapsed, gained = time.monotonic() - self._start[0], share - self._start[1]
+        if elapsed <= 0 or gained <= 0:
+            return ""
+        rate, left = gained * self._operations / elapsed / 1e9, elapsed * (1 - share) / gained
+        return f"{rate:.1f} GFLOP/s, about {_duration(left)} left"
+
+
+def _duration(seconds: float) -> str:
+    if seconds < 120:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 7200 else f"{seconds / 3600:.1f} h"
+
+
+def _log_lines(pace: _Pace) -> Callable[[float], None]:
     """Lines at growing intervals, so that a batch log stays short."""
     start = time.monotonic()
     due = _FIRST_LINE_SECONDS
 
     def advance(share: float) -> None:
         nonlocal due
-        elapsed = time.monotonic() - start
-        if elapsed >= due and 0 < share < 1:
+        elapsed, outlook = time.monotonic() - start, pace.outlook(share)
+        if elapsed >= due and outlook and share < 1:
             due = elapsed + min(elapsed, _LONGEST_GAP_SECONDS)
-            rate, left = share * operations / elapsed / 1e9, elapsed * (1 - share) / share
-            _write(f"{share:.0%} done at {rate:.1f} GFLOP/s, about {left:.0f} s left")
+            _write(f"{share:.0%} done at {outlook}")
 
     return advance

@@ -22,6 +22,7 @@ from hpcbpx.runtime.coordinator import Coordinator
 from hpcbpx.runtime.product import Product
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_OTHER_FORMATS = (".csv", ".mtx", ".npy", ".npz", ".txt")
 
 
 @contextlib.contextmanager
@@ -44,7 +45,7 @@ def run_job(
     """Returns the report."""
     path, dataset = split_spec(args.output, must_exist=False)
     with _interruptible(), open_operands(args) as (a, b):
-        if args.report:
+        if args.report is not None:
             _check_report(Path(args.report), [path, a.path, b.path])
         product = Product(coordinator, a, b, options, direct=args.read_on == "nodes")
         shape = product.shape
@@ -62,11 +63,12 @@ def run_job(
             _pass_on_notes(a, b, said, console)
             for message in product.warnings:
                 console.warn(message)
-            if result.finished or result.resumed:
-                console.say(
-                    f"{path} holds this result already" if result.finished else "resuming from the checkpoint"
-                )
-            with fitted_blas(blas_threads), console.progress(product.operations) as advance:
+            if path.suffix.lower() in _OTHER_FORMATS:
+                console.warn(f"{path} is written as HDF5, whatever its name says; end the name in .h5")
+            resumed = result.finished or result.resumed
+            if resumed and not result.finished:
+                console.say("resuming from the checkpoint")
+            with fitted_blas(blas_threads), console.progress(product.operations, resumed) as advance:
                 product.run(result, advance)
             _pass_on_notes(a, b, said, console)
             if not result.finished and job != _identity(a, b, args):
@@ -82,6 +84,7 @@ def run_job(
         return product.report() | {
             "a": a.label,
             "b": b.label,
+            "resumed": resumed,
             "output": f"{path}:/{(dataset or 'C').lstrip('/')}",
         }
 

@@ -112,6 +112,13 @@ def test_bad_option(options, message):
         hpcbpx.multiply(A, A, **options)
 
 
+def test_a_resident_keeps_the_options_that_it_was_loaded_with():
+    with hpcbpx.Cluster() as cluster, cluster.load(A.T, no_transpose=True) as resident:
+        assert_product(resident.multiply(A, no_transpose=True, timeout=60), A, A)
+        with pytest.raises(hpcbpx.InputError, match="scheme is fixed once A is loaded"):
+            resident.multiply(A, scheme="matdot")
+
+
 def test_use_outside_the_with_block():
     cluster = hpcbpx.Cluster()
     with pytest.raises(hpcbpx.InputError, match="not open"):

@@ -69,7 +69,8 @@ def test_overwrite_replaces_and_resume_keeps(operands, command):
     succeeded(command(f"{JOB} --overwrite"))
     assert_product(dataset(), a, b)
     before = files()
-    assert "holds this result already" in succeeded(command(f"{JOB} --resume")).stdout
+    done = succeeded(command(f"{JOB} --resume"))
+    assert done.stdout == "C.h5:/C holds this result; no round was left to compute\n"
     assert files() == before
 
 
@@ -109,6 +110,11 @@ def test_uncoded_ignores_tolerate_with_a_warning_even_when_quiet(operands, comma
     assert done.stdout == ""
     assert done.stderr.startswith("hpcbpx: warning: the uncoded scheme ignores tolerate")
     assert_product(dataset(), *operands)
+
+
+def test_output_named_like_another_format_gets_a_warning(operands, command):
+    assert "C.npy is written as HDF5" in succeeded(command("multiply A.h5 B.h5 -o C.npy")).stderr
+    assert_product(dataset("C.npy"), *operands)
 
 
 def test_output_records_how_it_was_made(operands, command):
