@@ -3,48 +3,46 @@
     python -m benchmarks.scale                  # 16 to 1,024 nodes
     python -m benchmarks.scale --nodes 256 --variants relay
 
-Every node and every round is played. Only the master's CPU time depends on the machine that runs this.
+Every node is played. Only the master's CPU time depends on the machine that runs this.
 """
 
 import argparse
 import random
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 
 from hpcbpx.algebra.floats import Floats
-from hpcbpx.model.text import table
-from hpcbpx.options import Options
+from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
-from hpcbpx.planner.case import Case, Day, Fate
-from hpcbpx.planner.dry_run import dry_run
+from hpcbpx.planner.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.planner.dry_run import Outcome, dry_run
 from hpcbpx.planner.meter import Meter
 from hpcbpx.runtime.drivers.virtual import Machine
 
-MACHINE = Machine(flops=50e9, bandwidth=12.5e9, copy_rate=32e9, message_seconds=3e-4)
+MACHINE = Machine(flops=50e9, bandwidth=12.5e9, copy_rate=32e9, message_seconds=MESSAGE_SECONDS)
 DEPTH, ROWS_PER_NODE, COLUMNS = 32_768, 448, 32_768
 MEMORY = 2 << 40  # so that every product is one round
 STRAGGLERS = 0.05
 GIB = 2**30
 VARIANTS = {"direct": ("off", False), "relay": ("on", False), "read": ("off", True)}
 HEADINGS = (
-    "nodes",
-    "operands",
-    "seconds",
-    "÷ ideal",
-    "sampled",
-    "decoded",
-    "reassigned",
-    "sent GiB",
-    "relayed GiB",
-    "read GiB",
-    "received GiB",
-    "messages",
-    "CPU µs each",
+    "| Nodes | Operands | Seconds | ÷ ideal | ÷ ideal, by `plan` | Decoded | Reassigned "
+    "| Master out, GiB | Master in, GiB | Messages | CPU µs each |"
 )
+
+
+class Played(NamedTuple):
+    outcome: Outcome
+    ideal_seconds: float
+    sampled_seconds: float
+    """What `hpcbpx plan` makes of a few of the nodes."""
+    master_cpu_seconds: float
 
 
 def bad_day(nodes: int) -> Day:
@@ -71,26 +69,30 @@ class Stopwatch:
         return timed
 
 
-def measure(nodes: int, variant: str, scheme: str, others: Stopwatch) -> list[str]:
+def play(nodes: int, variant: str, scheme: str) -> Played:
     relay, read_on_nodes = VARIANTS[variant]
     shape = Shape(DEPTH, ROWS_PER_NODE * nodes, COLUMNS)
     case = Case(shape, Floats(np.dtype(float)), (1,) * nodes, MEMORY, MACHINE, read_on_nodes=read_on_nodes)
-    options, day = Options(scheme=scheme, tolerate=2, relay=relay), bad_day(nodes)
-    others.seconds, start = 0.0, time.thread_time()
-    outcome = dry_run(case, options, day, full=True)
-    master = time.thread_time() - start - others.seconds
+    options, day, others = Options(scheme=scheme, tolerate=2, relay=relay), bad_day(nodes), Stopwatch()
+    with ExitStack() as patches:
+        for name in ("send", "receive", "store", "settle"):
+            patches.enter_context(patch.object(Meter, name, others.around(getattr(Meter, name))))
+        start = time.thread_time()
+        outcome = dry_run(case, options, day, full=True)
+        master = time.thread_time() - start - others.seconds
     ideal = 2 * shape.depth * shape.rows * shape.columns / MACHINE.flops / sum(fate.speed for fate in day)
+    return Played(outcome, ideal, dry_run(case, options, day).seconds, master)
+
+
+def cells(played: Played) -> list[str]:
+    outcome = played.outcome
     return [
-        str(nodes),
-        variant,
-        f"{outcome.seconds:.2f}",
-        f"{outcome.seconds / ideal:.2f}",
-        f"{dry_run(case, options, day).seconds / ideal:.2f}",
-        f"{outcome.recovered_fraction:.1%}",
-        f"{outcome.reassigned_fraction:.1%}",
-        *(f"{size / GIB:.1f}" for size in outcome.bytes.values()),
-        str(outcome.messages),
-        f"{1e6 * master / outcome.messages:.0f}",
+        f"{outcome.seconds:.1f}",
+        *(f"{seconds / played.ideal_seconds:.2f}" for seconds in (outcome.seconds, played.sampled_seconds)),
+        *(f"{share:.1%}" for share in (outcome.recovered_fraction, outcome.reassigned_fraction)),
+        *(f"{outcome.bytes[way] / GIB:,.0f}" for way in ("sent", "received")),
+        f"{outcome.messages:,}",
+        f"{1e6 * played.master_cpu_seconds / outcome.messages:.0f}",
     ]
 
 
@@ -98,16 +100,15 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--nodes", type=int, nargs="+", default=[16, 64, 256, 1024])
     parser.add_argument("--variants", nargs="+", choices=VARIANTS, default=list(VARIANTS))
-    parser.add_argument("--scheme", default="mojette")
+    parser.add_argument("--scheme", choices=SCHEMES, default="mojette")
     args = parser.parse_args()
-    others = Stopwatch()
-    for name in ("send", "receive", "store", "settle"):
-        setattr(Meter, name, others.around(getattr(Meter, name)))
-    print(table([HEADINGS], ">" * len(HEADINGS)))
+    if min(args.nodes) < 3:
+        parser.error("tolerating 2 nodes takes at least 3")
+    print(f"{HEADINGS}\n|{'---|' * (HEADINGS.count('|') - 1)}")
     for nodes in args.nodes:
         for variant in args.variants:
-            row = measure(nodes, variant, args.scheme, others)
-            print(table([HEADINGS, row], ">" * len(HEADINGS)).splitlines()[1], flush=True)
+            row = [f"{nodes:,}", variant, *cells(play(nodes, variant, args.scheme))]
+            print(f"| {' | '.join(row)} |", flush=True)
 
 
 if __name__ == "__main__":

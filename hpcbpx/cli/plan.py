@@ -15,6 +15,7 @@ examples:
 """
 
 import argparse
+import contextlib
 import json
 import math
 import statistics
@@ -31,7 +32,7 @@ from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
 from hpcbpx.planner import weather
 from hpcbpx.planner.advice import advise
-from hpcbpx.planner.case import Case
+from hpcbpx.planner.case import MESSAGE_SECONDS, Case
 from hpcbpx.planner.past_run import PastRun, read_report
 from hpcbpx.planner.presentation import as_lines, as_object
 from hpcbpx.runtime.drivers.virtual import Machine
@@ -40,7 +41,6 @@ from hpcbpx.sizes import parse_size
 _TYPES = ("float32", "float64", "complex64", "complex128", "int64")
 _MEMORY = 16 << 30
 _GFLOPS = 50
-_MESSAGE_SECONDS = 3e-4
 _MOST_NODES = 16_384
 _MOST_PROCESSES = 6
 
@@ -109,7 +109,7 @@ def _case(args: argparse.Namespace, options: Options, past: PastRun | None) -> C
         1e9 * gflops,
         _rate("--bandwidth", args.bandwidth),
         copy_rate=_rate("--copy-rate", args.copy_rate),
-        message_seconds=_MESSAGE_SECONDS,
+        message_seconds=MESSAGE_SECONDS,
     )
     memory = _MEMORY if options.memory is None else options.memory
     disk_rate = _rate("--disk-rate", args.disk_rate)
@@ -173,6 +173,7 @@ def _weather(args: argparse.Namespace, options: Options, past: PastRun | None, n
 
 
 def _rate(name: str, text: str) -> float:
-    if not (rate := parse_size(text)):
-        raise InputError(f"{name} must be above 0; write it like 10G")
-    return float(rate)
+    with contextlib.suppress(InputError, OverflowError):
+        if rate := parse_size(text):
+            return float(rate)
+    raise InputError(f"{name} takes bytes per second above 0, like 10G, not {text!r}")

@@ -10,6 +10,9 @@ from hpcbpx.plan.work import Shape
 from hpcbpx.runtime.drivers.virtual import Machine, virtual_layout
 from hpcbpx.runtime.setting import Setting
 
+MESSAGE_SECONDS = 3e-4
+"""What a reply costs the master's logic, as benchmarks/scale.py measures it."""
+
 
 class Fate(NamedTuple):
     """One node on one day."""
@@ -17,6 +20,8 @@ class Fate(NamedTuple):
     speed: float = 1.0
     fails_at: float = math.inf
     """When it stops for good, as a share of the time that the first round takes at the least."""
+    changes: tuple[tuple[float, float], ...] = ()
+    """Seconds from the start, in order, and the speed from then on."""
 
     @property
     def output(self) -> float:

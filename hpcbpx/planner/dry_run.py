@@ -23,8 +23,8 @@ from hpcbpx.runtime.setting import Setting
 WAYS = ("sent", "relayed", "read_by_nodes", "received")
 _ENOUGH_MESSAGES = 600
 # What BLAS, HDF5 and MPI touch during a product; benchmarks/planner.py checks the sums.
-_RANK_BYTES = 12 << 20
-_MASTER_BYTES = 24 << 20
+_RANK_BYTES = 4 << 20
+_MASTER_BYTES = 4 << 20
 
 _Place = tuple[slice, slice, slice]
 
@@ -64,7 +64,7 @@ def name_plan(setting: Setting) -> tuple[str, list[str]]:
 
 
 def dry_run(case: Case, options: Options, day: Day, full: bool = False) -> Outcome:
-    """Unless `full`, a large cluster is sampled, and the first rounds of a long product stand for the rest."""
+    """Unless `full`, a few nodes stand for a large cluster, and the first rounds for a long product."""
     setting = case.setting(options)
     run = _Run(case, setting, Sample.of(case, setting, day, full))
     places = _places(setting, run.tile)
@@ -113,11 +113,14 @@ class _Run:
         self.tile = setting.tile()
         self.tally = Tally()
         self.volume = 0
+        self._tile_bytes = 0
         self._case, self._setting, self._sample = case, setting, sample
         least = 2 * math.prod(astuple(self.tile)) / (case.machine.flops * sum(case.node_sizes))
         least += self._operand_bytes(self.tile, setting.problem.gram) / case.disk_rate
         behaviours = {
-            rank: Behaviour(fate.speed or 1.0, fate.fails_at * least if fate.speed else 0.0)
+            rank: Behaviour(
+                fate.speed or 1.0, fate.fails_at * least if fate.speed else 0.0, changes=fate.changes
+            )
             for node, fate in zip(sample.layout.nodes, sample.day, strict=True)
             for rank in node.ranks
         }
@@ -143,7 +146,8 @@ class _Run:
         if case.read_on_nodes:
             round_.reader = lambda block: _read_nothing
         result = shape.rows * shape.columns * case.arithmetic.result_type.itemsize
-        meter.begin(round_, operands + result * bool(depth.start))
+        self._tile_bytes = max(self._tile_bytes, operands + result * (1 + bool(depth.start)))
+        meter.begin(round_)
         meter.spend(fresh / case.disk_rate)
         meter.work_through(operands)  # norms and probes
         coordinator.run(round_, meter, self.tally)
@@ -168,7 +172,7 @@ class _Run:
     def outcome(self, totals: dict[str, float], cut_short: bool) -> Outcome:
         sample, volume = self._sample, sum(self.tally.volume.values()) or 1
         node_memory = max(
-            arena.peak + sum(self._meter.largest_answer[rank] for rank in node.ranks)
+            arena.peak + sum(self._meter.answer_peak[rank] for rank in node.ranks)
             for node, arena in zip(sample.layout.nodes, self._coordinator.arenas, strict=True)
         )
         return Outcome(
@@ -179,7 +183,7 @@ class _Run:
             self.tally.volume[Role.PARITY] / volume,
             self.tally.volume[Role.REASSIGNED] / volume,
             node_memory + _RANK_BYTES * max(self._case.node_sizes),
-            round(self._meter.master_peak) + _MASTER_BYTES,
+            self._tile_bytes + round(self._meter.scratch_peak) + _MASTER_BYTES,
             cut_short or sample.scale > 1 or sample.merged > 1,
         )
 

@@ -18,6 +18,9 @@ _NOTHING = np.empty(0)
 # Waking the master less often while all are silent keeps a long wait cheap to simulate.
 _OVERSLEEP = 0.05
 
+_Message = tuple[int, int]
+"""A rank and a ticket."""
+
 
 class Meter(VirtualLink):
     """A virtual link that also stands in for the `Assembly`, and counts the copies that it would make.
@@ -29,24 +32,24 @@ class Meter(VirtualLink):
         self, layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], scale: float
     ) -> None:
         super().__init__(layout, machine, behaviours, numbers=False)
-        self.master_peak = 0.0
-        self.largest_answer: Counter[int] = Counter()
+        self.scratch_peak = 0.0
+        """The most that the master has held in pieces, answers and symbols."""
+        self.answer_peak: Counter[int] = Counter()
+        """By rank, which begins on an answer while the one before it leaves."""
         self.seeded = 0
         """Bytes from the master that nodes pass on, which a larger cluster does not multiply."""
         self._scale = scale
         self._heard = 0.0
         self._pieces: list[Piece] = []
-        self._under_way: dict[tuple[int, int], float] = {}
-        self._seeds: set[tuple[int, int]] = set()
-        self._copies = 0.0
+        self._last_answer: Counter[int] = Counter()
+        self._seeds: set[_Message] = set()
+        self._scratch: dict[_Message | Piece | Cell, float] = {}
+        self._scratch_bytes = 0.0
 
-    def begin(self, round_: Round, held: float) -> None:
-        """The master starts this round with `held` bytes of tiles."""
+    def begin(self, round_: Round) -> None:
         self._round = round_
-        self._held = held
-        self._broadcast: set[Piece] = set()
-        self._symbols: dict[Cell, float] = {}
-        self._product_touched = False
+        for owner in [owner for owner in self._scratch if isinstance(owner, Block | Cell)]:
+            self._release(owner)
 
     def work_through(self, size: float) -> None:
         self.spend(size / self._machine.copy_rate)
@@ -54,7 +57,10 @@ class Meter(VirtualLink):
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
         for order in orders:
             if isinstance(order, Multiply):
-                self.largest_answer[rank] = max(self.largest_answer[rank], order.answer_bytes)
+                size = order.answer_bytes
+                self.answer_peak[rank] = max(self.answer_peak[rank], self._last_answer[rank] + size)
+                self._last_answer[rank] = size
+                self._hold((rank, order.ticket), self._scale * size)
         super().send(rank, orders, {})
         for ticket, pack in pieces.items():
             pack()
@@ -65,7 +71,7 @@ class Meter(VirtualLink):
             until = max(until, self.now() + _OVERSLEEP * (self.now() - self._heard))
         if reply := super().receive(until):
             self._heard = self.now()
-            self._copies -= self._under_way.pop((reply.rank, reply.ticket), 0.0)
+            self._release((reply.rank, reply.ticket))
             self._seeds.discard((reply.rank, reply.ticket))
         return reply
 
@@ -74,36 +80,22 @@ class Meter(VirtualLink):
         return _NOTHING
 
     def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
-        problem = self._round.plan.problem
-        itemsize, answer = problem.arithmetic.symbol_type.itemsize, 0
-        if not self._product_touched:
-            self._product_touched = True
-            self._held += self._scale_of_c * problem.shape.rows * problem.shape.columns * itemsize
         for flight in flights:
-            segment = flight.segment
-            size = math.prod(segment.shape) * itemsize
-            answer += size
-            if flight.accepted and (segment.lane.coded or self._round.plan.summed):
-                self._symbols[segment.cell] = self._symbols.get(segment.cell, 0.0) + self._scale * size
-                self._held += self._scale * size
-        self.work_through(self._scale * answer)
-        self._note_peak(answer)
+            size = self._scale * self._symbol_bytes(math.prod(flight.segment.shape))
+            if flight.accepted and (flight.segment.lane.coded or self._round.plan.summed):
+                self._hold(flight.segment.cell, size)
+            self.work_through(size)
 
     def settle(self, state: CellState) -> Collection[Flight] | None:
-        symbols = self._symbols.pop(state.cell, 0.0)
-        self._held -= symbols
-        verified = self._scale * state.cell.area * self._round.plan.problem.arithmetic.symbol_type.itemsize
+        symbols = self._release(state.cell)
+        verified = self._scale * self._symbol_bytes(state.cell.area)
         self.work_through(verified / 2 + (verified + symbols) * bool(symbols))
         return None
-
-    @property
-    def _scale_of_c(self) -> float:
-        return 1.0 if self._round.plan.summed else self._scale
 
     def _weight(self, rank: int, job: Load | Multiply) -> float:
         return 1.0 if (rank, job.ticket) in self._seeds else self._scale
 
-    def _count_packing(self, piece: Piece, message: tuple[int, int]) -> None:
+    def _count_packing(self, piece: Piece, message: _Message) -> None:
         plan = self._round.plan
         size = self._size(piece)
         shared = piece.operand == plan.problem.b_operand and not plan.summed
@@ -112,23 +104,29 @@ class Meter(VirtualLink):
             self.seeded += size
         if isinstance(piece, Block):
             width = (plan.problem.shape.rows, plan.problem.shape.columns)[piece.operand]
-            if piece.columns == (range(width),) or piece in self._broadcast:
+            if piece.columns == (range(width),) or piece in self._scratch:
                 return
             if shared:
-                self._broadcast.add(piece)
-                self._held += size
+                self._hold(piece, size)
                 self.work_through(size)
-                self._note_peak()
                 return
         else:
             self.work_through(self._scale * sum(map(self._size, piece.sources)))
-        self._under_way[message] = self._scale * size
-        self._copies += self._scale * size
+        self._hold(message, self._scale * size)
         self.work_through(self._scale * size)
-        self._note_peak()
 
     def _size(self, piece: Piece) -> int:
         return math.prod(piece.shape) * self._round.plan.problem.arithmetic.operand_type.itemsize
 
-    def _note_peak(self, passing: float = 0.0) -> None:
-        self.master_peak = max(self.master_peak, self._held + self._copies + passing)
+    def _symbol_bytes(self, entries: int) -> int:
+        return entries * self._round.plan.problem.arithmetic.symbol_type.itemsize
+
+    def _hold(self, owner: _Message | Piece | Cell, size: float) -> None:
+        self._scratch[owner] = self._scratch.get(owner, 0.0) + size
+        self._scratch_bytes += size
+        self.scratch_peak = max(self.scratch_peak, self._scratch_bytes)
+
+    def _release(self, owner: _Message | Piece | Cell) -> float:
+        size = self._scratch.pop(owner, 0.0)
+        self._scratch_bytes -= size
+        return size

@@ -36,9 +36,9 @@ def as_object(case: Case, weather: Weather, advice: Advice) -> dict[str, Any]:
 def as_lines(case: Case, weather: Weather, advice: Advice) -> Iterator[str]:
     shape, nodes = case.shape, len(case.node_sizes)
     yield (
-        f"C is {shape.rows:,} × {shape.columns:,} {case.arithmetic.result_type.name}, of depth {shape.depth:,}; "
-        f"{nodes:,} node{'s' * (nodes > 1)}, {sum(case.node_sizes):,} working ranks, "
-        f"{format_size(case.memory)} on each node and the master"
+        f"C is {shape.rows:,} × {shape.columns:,} {case.arithmetic.result_type.name}, "
+        f"of depth {shape.depth:,}; {nodes:,} node{'s' * (nodes > 1)}, "
+        f"{sum(case.node_sizes):,} working ranks, {format_size(case.memory)} on each node and the master"
     )
     yield f"stragglers: {weather.description}"
     rows = [_row(case, prediction) for prediction in advice.predictions]
@@ -89,6 +89,10 @@ def _row(case: Case, prediction: Prediction) -> dict[str, Any]:
         "node_memory": max(outcome.node_memory for outcome in (good, *bad)),
         "master_memory": max(outcome.master_memory for outcome in (good, *bad)),
         **{f"bytes_{way}": size for way, size in good.bytes.items()},
+        **{
+            f"bytes_{way}_with_stragglers": round(statistics.fmean(outcome.bytes[way] for outcome in bad))
+            for way in good.bytes
+        },
         "extra_work": extras[0],
         "extra_work_with_stragglers": statistics.fmean(extras[1:]),
         "recovered_fraction": statistics.fmean(outcome.recovered_fraction for outcome in bad),

@@ -56,6 +56,19 @@ class Behaviour:
     frozen_until: float = math.inf
     corrupt: Callable[[np.ndarray], None] | None = None
     """Spoils the entries of each answer, in place."""
+    changes: tuple[tuple[float, float], ...] = ()
+    """Times, in order, and the speed from then on."""
+
+    def finish(self, start: float, seconds: float) -> float:
+        """When work ends that takes so long at full speed."""
+        speed = self.speed
+        for time, later_speed in self.changes:
+            if time > start:
+                if seconds <= (time - start) * speed:
+                    break
+                start, seconds = time, seconds - (time - start) * speed
+            speed = later_speed
+        return start + seconds / speed
 
 
 @dataclass
@@ -137,9 +150,9 @@ class VirtualLink:
                     self._transfer(rank, job)
                 case Compute(job, speed):
                     own = self._ranks[rank]
-                    seconds = (self._seconds(job) / speed + own.owed) / own.behaviour.speed
+                    done = own.behaviour.finish(self._time, self._seconds(job) / speed + own.owed)
                     own.owed = 0.0
-                    self._on(rank, self._time + seconds, partial(self._computed, own, job))
+                    self._on(rank, done, partial(self._computed, own, job))
                 case Reply():
                     self._at(self._time + self._machine.latency, command)
 

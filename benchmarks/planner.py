@@ -1,0 +1,196 @@
+"""Hold `hpcbpx plan` to real runs: their bytes and peak memory, and their times on throttled days.
+
+    python -m benchmarks.planner                             # bytes and memory
+    python -m benchmarks.planner --times build/bench         # and the times in a folder of benchmarks.bench
+    python -m benchmarks.planner --times build/bench --jobs  # only those
+
+The status is 1 if a prediction misses its target. docs/planning.md has the method.
+"""
+
+import argparse
+import json
+import math
+import sys
+import tempfile
+import timeit
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks import cases, memory
+from benchmarks.contenders import CONTENDERS, RANK_0
+from benchmarks.results import Results
+from hpcbpx.algebra.floats import Floats
+from hpcbpx.errors import InputError
+from hpcbpx.model.text import table
+from hpcbpx.options import Options
+from hpcbpx.plan.work import Shape
+from hpcbpx.planner.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.planner.dry_run import WAYS, dry_run
+from hpcbpx.runtime.drivers.virtual import Machine
+from tests.launching import hpcbpx, succeeded
+
+BYTES_ERROR, MEMORY_ERROR, TIME_ERROR = 0.0, 0.15, 0.20
+WORKERS = 4
+MIB = 2**20
+_MOVES = 60
+
+
+class Job(NamedTuple):
+    shape: memory.Shape
+    options: str
+    ranks_per_node: int = 1
+    budget: int = 4096 * MIB
+
+
+SQUARE = (4096, 4096, 4096)
+JOBS = {
+    "uncoded": Job(SQUARE, "--scheme=uncoded"),
+    "relayed": Job(SQUARE, "--scheme=uncoded --relay=on"),
+    "read-on-nodes": Job(SQUARE, "--scheme=uncoded --read-on=nodes"),
+    "two-rank-nodes": Job(SQUARE, "--scheme=uncoded", 2),
+    "rounds": Job(SQUARE, "--scheme=uncoded", budget=640 * MIB),
+    "deep": Job((200_000, 300, 300), "--scheme=uncoded"),
+    "wide": Job((500, 8000, 8000), "--scheme=uncoded"),
+    "mojette": Job(SQUARE, "--scheme=mojette --tolerate=1"),
+    "mojette-silent": Job(SQUARE, "--scheme=mojette --tolerate=1 --straggle=1:0"),
+    "replication-silent": Job(SQUARE, "--scheme=replication --tolerate=1 --straggle=1:0"),
+    "polynomial-silent": Job(SQUARE, "--scheme=polynomial --tolerate=1 --straggle=1:0"),
+}
+
+
+class Comparison(NamedTuple):
+    case: str
+    quantity: str
+    planned: float
+    real: float
+    allowed: float
+
+    @property
+    def error(self) -> float:
+        return self.planned / self.real - 1
+
+    @property
+    def met(self) -> bool:
+        return abs(self.error) <= self.allowed
+
+    def cells(self) -> list[str]:
+        figures = (f"{x:,}" if isinstance(x, int) else f"{x:.2f}" for x in (self.planned, self.real))
+        error = "equal" if self.planned == self.real else f"{self.error:+.1%}"
+        return [self.case, self.quantity, *figures, error, "met" if self.met else "MISSED"]
+
+
+def compare_job(name: str, directory: Path, idle: list[int], divisor: int) -> Iterator[Comparison]:
+    """Run the two commands with the same files and options."""
+    job = JOBS[name]
+    options = [f"--memory={job.budget // divisor**2}", f"--ranks-per-node={job.ranks_per_node}"]
+    options += ["--relay=off", *job.options.split()]
+    depth, rows, columns = (size // divisor for size in job.shape)
+    memory.write_operands(directory, (depth, rows, columns))
+    peaks, report = memory.measure(directory, WORKERS + 1, options)
+    bad_day = "--straggle" in job.options
+    options += [f"--nodes={WORKERS // job.ranks_per_node}", *["--stragglers=none"] * (not bad_day)]
+    answer = succeeded(hpcbpx("plan", "A.h5", "B.h5", "--full", "--json", *options, cwd=directory))
+    (planned,) = json.loads(answer.stdout)["schemes"]
+    planned_bytes = {way: planned[f"bytes_{way}{'_with_stragglers' * bad_day}"] for way in WAYS}
+    # Whether the master or a neighbour supplies a piece is a race, so the ways in count together.
+    for quantity, ways in (("bytes to nodes", WAYS[:-1]), ("bytes back", WAYS[-1:])):
+        counted = sum(report[f"bytes_{way}"] for way in ways)
+        yield Comparison(name, quantity, sum(planned_bytes[way] for way in ways), counted, BYTES_ERROR)
+    used = [peak - base for peak, base in zip(peaks, idle, strict=True)]
+    fullest = max(sum(used[rank] for rank in node["ranks"]) for node in report["node_details"])
+    for who, peak in (("master", used[0]), ("node", fullest)):
+        yield Comparison(name, f"{who} MiB", planned[f"{who}_memory"] / MIB, peak / MIB, MEMORY_ERROR)
+
+
+def compare_jobs(names: Sequence[str], divisor: int) -> Iterator[Comparison]:
+    idle = memory.measure_idle(WORKERS + 1, ["--ranks-per-node=1"], WORKERS)
+    with tempfile.TemporaryDirectory() as folder:
+        for name in names:
+            yield from compare_job(name, Path(folder), idle, divisor)
+
+
+def copy_rate() -> float:
+    """Bytes per second of one core, from panels of one large matrix into another."""
+    source, target = np.ones((2, 4096, 4096))
+    seconds = min(timeit.repeat(lambda: np.copyto(target[:, :2048], source[:, 2048:]), number=1, repeat=9))
+    return source.nbytes / 2 / seconds
+
+
+def one_core(results: Results) -> Machine:
+    """From NumPy's best rate and a copy, so that no time of hpcbpx enters the prediction."""
+    shapes = (results.shape(name) for name in cases.SHAPES if results.one_core_seconds(name))
+    rates = [
+        2 * shape.depth * shape.rows * shape.columns / (results.one_core_seconds(shape.name) or math.inf)
+        for shape in shapes
+        if shape.products == 1 and not shape.gram
+    ]
+    if not rates:
+        raise InputError("the folder has no time of numpy-one-core on a plain product; measure one")
+    copying = copy_rate()
+    return Machine(max(rates), copying, copy_rate=copying, message_seconds=MESSAGE_SECONDS)
+
+
+def throttled(day: str, limit: float) -> Day:
+    moves = range(1, _MOVES) if day == "moving" else ()
+    later = [(move * cases.move_period(limit), cases.shares(day, cases.NODES, move)) for move in moves]
+    return tuple(
+        Fate(share, changes=tuple((time, shares[node]) for time, shares in later))
+        for node, share in enumerate(cases.shares(day, cases.NODES))
+    )
+
+
+def compare_times(results: Results, machine: Machine) -> Iterator[Comparison]:
+    """Every throttled row of a scheme that finished, but those with a resident A, which `plan` lacks."""
+    for name in cases.SHAPES:
+        shape = results.shape(name)
+        sizes = Shape(shape.depth, shape.rows, shape.columns)
+        case = Case(sizes, Floats(np.dtype(float)), (1,) * cases.NODES, 1 << 40, machine, gram=shape.gram)
+        for day in cases.THROTTLED_DAYS:
+            for contender, summary in results.rows(name, day).items():
+                ours = CONTENDERS[contender]
+                if (ours.player, ours.data, summary.status) != ("ours.OnCluster", RANK_0, "ok"):
+                    continue
+                # All ranks were on one host, where nodes do not relay.
+                chosen: dict[str, Any] = {"relay": "off", **ours.settings["options"]}
+                weather = throttled(day, results.limit(name, day, contender) or 0.0)
+                seconds = dry_run(case, Options(**chosen), weather, full=True).seconds
+                yield Comparison(f"{name} {day} {contender}", "seconds", seconds, summary.best, TIME_ERROR)
+
+
+def comparisons(args: argparse.Namespace) -> Iterator[Comparison]:
+    if args.times:
+        results = Results.load(args.times / "results.json")
+        machine = one_core(results)
+        print(f"one core: {machine.flops / 1e9:.0f} GFLOP/s, copies {machine.copy_rate / 2**30:.1f} GiB/s")
+        if not (times := list(compare_times(results, machine))):
+            raise InputError(f"{args.times} has no throttled day of hpcbpx; measure one")
+        yield from times
+    if args.jobs:
+        yield from compare_jobs(args.jobs, 2 if args.small else 1)
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    add = parser.add_argument
+    add("--times", type=Path, metavar="FOLDER", help="the --out of benchmarks.bench, from this machine")
+    add("--jobs", nargs="*", choices=JOBS, default=list(JOBS), metavar="NAME", help=", ".join(JOBS))
+    add("--small", action="store_true", help="half of every job's sizes")
+    args = parser.parse_args(words)
+    if not (args.times or args.jobs):
+        parser.error("there is nothing to compare; give --times or a job")
+    try:
+        found = list(comparisons(args))
+    except InputError as error:
+        print(f"planner: error: {error}", file=sys.stderr)
+        return 2
+    headings = ["case", "quantity", "planned", "real", "error", "target"]
+    print(table([headings, *(row.cells() for row in found)], "<<>>><"))
+    print(f"\n{sum(row.met for row in found)} of {len(found)} met")
+    return int(not all(row.met for row in found))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,22 @@
+from benchmarks import scale
+from hpcbpx.planner.dry_run import dry_run
+from hpcbpx.runtime.master import Master
+from tests.planner.test_dry_run import UNCODED, case_of
+
+
+def test_relaying_and_reading_spare_the_master(monkeypatch):
+    monkeypatch.setattr(scale, "COLUMNS", 2048)
+    outcomes = {variant: scale.play(24, variant, "mojette").outcome for variant in scale.VARIANTS}
+    a, b = (8 * scale.DEPTH * width for width in (24 * scale.ROWS_PER_NODE, 2048))
+    assert outcomes["direct"].bytes["sent"] >= a + 24 * b
+    assert outcomes["relay"].bytes["sent"] < outcomes["direct"].bytes["sent"] - 10 * b
+    assert outcomes["read"].bytes["sent"] == 0
+    assert all(outcome.recovered_fraction > 0 for outcome in outcomes.values())
+
+
+def test_reviews_grow_rarer_as_they_grow_dearer(monkeypatch):
+    reviews, review = [], Master.on_timer
+    monkeypatch.setattr(Master, "on_timer", lambda master, now: (reviews.append(now), review(master, now)))
+    case = case_of((256, 400 * 256, 1024), 400)
+    outcome = dry_run(case, UNCODED, case.good_day, full=True)
+    assert 0 < len(reviews) * 400 * 25e-6 < outcome.seconds / 5
