@@ -93,7 +93,8 @@ class Master:
 
     @property
     def _review_due(self) -> float:
-        cost = 1e-5 * (len(self._roster.members) + len(self._ledger.open_states))
+        # A review visits every worker, at some 25 µs each, and must leave the master time for replies.
+        cost = max(2.5e-4 * (len(self._roster.members) - 8), 0) + 1e-5 * len(self._ledger.open_states)
         return self._reviewed + max(5e-4, cost, min(0.02 * (self._reviewed - self._began), 0.05))
 
     def begin(self, now: float) -> None:
