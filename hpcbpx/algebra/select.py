@@ -38,10 +38,13 @@ def arithmetic_for(a: np.dtype, b: np.dtype, modulus: int | None) -> Arithmetic:
     return BinaryField() if modulus == 2 else PrimeField(int(modulus))
 
 
-def warm_up() -> None:
+def warm_up(rank: int = 0) -> None:
     """Load or compile the kernels, so that a node is not taken for a straggler while it does so."""
     floats = (Floats(np.dtype(np.float64)), Floats(np.dtype(np.float32)))
-    for arithmetic in (*floats, Integers(), PrimeField(2**31 - 1), BinaryField()):
+    kinds = (*floats, Integers(), PrimeField(2**31 - 1), BinaryField())
+    # Ranks begin at different kernels, so each compiles one and finds the others in the cache.
+    first = rank % len(kinds)
+    for arithmetic in (*kinds[first:], *kinds[:first]):
         operand = arithmetic.convert(np.zeros((1, 1), np.int64))
         symbol = np.empty((1, 1), arithmetic.symbol_type)
         arithmetic.multiply(operand, operand, symbol)

@@ -121,7 +121,7 @@ class Session:
         self._window: MPI.Win | None = None
         self._memory = None if window is None else self._allocate(size)
         if warm:
-            warm_up()
+            warm_up(self.comm.rank)
         return facts, layout
 
     def _report_ready(self, timeout: float) -> None:
