@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from tests.command.outcomes import assert_failed, files
-from tests.launching import run
+from tests.launching import hpcbpx, run
 
 JOB = "multiply A.h5 B.h5 -o C.h5"
 ON_ANY_RANKS = {
@@ -63,6 +63,12 @@ def test_bad_input(before, command, name, ranks):
 
 def test_ranks_option_that_contradicts_the_launcher(before, command):
     assert_failed(command(f"{JOB} --ranks 5", 2), 2, "--ranks 5", "started 2")
+    assert files() == before
+
+
+def test_trouble_that_all_ranks_meet_in_set_up_is_told_once(before):
+    done = hpcbpx(*JOB.split(), "--tolerate", 1, ranks=3, env={"NUMBA_DISABLE_JIT": 1})
+    assert_failed(done, 2, "NUMBA_DISABLE_JIT")
     assert files() == before
 
 

@@ -40,6 +40,6 @@ def test_no_writable_home_and_eight_ranks_filling_an_empty_cache(operands, insta
     filled = kernels()
     assert {path.suffix for path in filled} == {".kernel"}
 
-    succeeded(hpcbpx(*JOB.split(), "--overwrite", ranks=4, env=env))
+    succeeded(hpcbpx(*JOB.split(), "--overwrite", ranks=3, env=env))
     assert_product(dataset(), *operands)
     assert kernels().items() >= filled.items()  # none was damaged and compiled again

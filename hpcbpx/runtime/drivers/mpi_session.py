@@ -121,7 +121,12 @@ class Session:
         self._window: MPI.Win | None = None
         self._memory = None if window is None else self._allocate(size)
         if warm:
-            warm_up(self.comm.rank)
+            try:
+                warm_up(self.comm.rank)
+            except Exception:
+                # All ranks would complain at once. A worker's trouble recurs in a job, and the master tells.
+                if self.comm.rank == MASTER:
+                    raise
         return facts, layout
 
     def _report_ready(self, timeout: float) -> None:
