@@ -219,6 +219,8 @@ class Master:
     def _on_batch(self, pending: Pending, reply: Reply, now: float) -> None:
         member, flights, tally = pending.member, pending.flights, self._tally
         if reply.status is not Status.DONE:
+            if reply.seconds:  # it had begun
+                tally.record(member.node, member.rank, "cancelled", now - reply.seconds, now)
             for flight in flights:
                 self._ledger.withdraw(flight)
             return
