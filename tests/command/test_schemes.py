@@ -61,3 +61,10 @@ def test_the_papers_variants_on_the_command_line(operands, command):
     assert_product(dataset(), a, b, 257)
     assert "parity" in report()["code"]
     assert_decoded(report())
+
+
+def test_the_report_tells_where_the_encoding_was_paid_for(outcomes):
+    on_nodes, on_master = (outcomes[f"encoded on the {place}"][1] for place in ("nodes", "master"))
+    assert "encode" in {event["kind"] for event in on_nodes["timeline"]}
+    assert "encode" not in {event["kind"] for event in on_master["timeline"]}
+    assert min(on_nodes["encoding_additions"], on_master["encoding_additions"]) > 0
