@@ -12,7 +12,11 @@ OPENMPI := .venv-openmpi/bin/python
 OLDEST := .venv-oldest/bin/python
 PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile
 ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
-OVER_MPI := tests/api/test_on_ranks.py tests/command/test_multiply.py tests/command/test_errors.py tests/host
+OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
+	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
+	tests/faults/test_workers.py tests/faults/test_api.py
+# Otherwise the first tests would spend their time limits on compiling.
+KERNELS := -c 'from hpcbpx.algebra.select import warm_up; warm_up()'
 
 .PHONY: help demo test lint test-openmpi test-slurm test-hosts test-oldest chaos bench paper clean
 
@@ -23,6 +27,7 @@ demo: .venv/.ready ## multiply with a straggler, coded and uncoded
 	@$(MPICH) -m benchmarks.demo
 
 test: .venv/.tools ## the tests that need only Python, on MPICH
+	@$(MPICH) $(KERNELS)
 	$(MPICH) $(PYTEST) $(ON_ONE_HOST) $(ARGS)
 
 lint: .venv/.tools ## ruff and mypy
@@ -31,6 +36,7 @@ lint: .venv/.tools ## ruff and mypy
 	$(MPICH) -m mypy
 
 test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
+	@$(OPENMPI) $(KERNELS)
 	$(OPENMPI) $(PYTEST) $(OVER_MPI) $(ARGS)
 
 test-slurm: .venv/.tools .venv-openmpi/.ready ## job scripts on a private Slurm; needs root and tests/slurm/packages.txt
@@ -40,6 +46,7 @@ test-hosts: .venv/.tools .venv-openmpi/.ready ## several hosts in network namesp
 	$(MPICH) -m pytest -q -rfEs tests/hosts $(ARGS)
 
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
+	@$(OLDEST) $(KERNELS)
 	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
 
 chaos: .venv/.tools ## the long campaign of random faults
