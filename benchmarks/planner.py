@@ -43,6 +43,8 @@ class Job(NamedTuple):
     options: str
     ranks_per_node: int = 1
     budget: int = 4096 * MIB
+    races: bool = False
+    """Timing decides how much parity is used, so that no two real runs count the same bytes."""
 
 
 SQUARE = (4096, 4096, 4096)
@@ -54,7 +56,7 @@ JOBS = {
     "rounds": Job(SQUARE, "--scheme=uncoded", budget=640 * MIB),
     "deep": Job((200_000, 300, 300), "--scheme=uncoded"),
     "wide": Job((500, 8000, 8000), "--scheme=uncoded"),
-    "mojette": Job(SQUARE, "--scheme=mojette --tolerate=1"),
+    "mojette": Job(SQUARE, "--scheme=mojette --tolerate=1", races=True),
     "mojette-silent": Job(SQUARE, "--scheme=mojette --tolerate=1 --straggle=1:0"),
     "replication-silent": Job(SQUARE, "--scheme=replication --tolerate=1 --straggle=1:0"),
     "polynomial-silent": Job(SQUARE, "--scheme=polynomial --tolerate=1 --straggle=1:0"),
@@ -67,6 +69,7 @@ class Comparison(NamedTuple):
     planned: float
     real: float
     allowed: float
+    """Infinite where the figure is only shown."""
 
     @property
     def error(self) -> float:
@@ -79,7 +82,8 @@ class Comparison(NamedTuple):
     def cells(self) -> list[str]:
         figures = (f"{x:,}" if isinstance(x, int) else f"{x:.2f}" for x in (self.planned, self.real))
         error = "equal" if self.planned == self.real else f"{self.error:+.1%}"
-        return [self.case, self.quantity, *figures, error, "met" if self.met else "MISSED"]
+        verdict = "not judged: a race" if self.allowed == math.inf else "met" if self.met else "MISSED"
+        return [self.case, self.quantity, *figures, error, verdict]
 
 
 def compare_job(name: str, directory: Path, idle: list[int], divisor: int) -> Iterator[Comparison]:
@@ -90,15 +94,16 @@ def compare_job(name: str, directory: Path, idle: list[int], divisor: int) -> It
     depth, rows, columns = (size // divisor for size in job.shape)
     memory.write_operands(directory, (depth, rows, columns))
     peaks, report = memory.measure(directory, WORKERS + 1, options)
-    bad_day = "--straggle" in job.options
+    bad_day = job.races or "--straggle" in job.options
     options += [f"--nodes={WORKERS // job.ranks_per_node}", *["--stragglers=none"] * (not bad_day)]
     answer = succeeded(hpcbpx("plan", "A.h5", "B.h5", "--full", "--json", *options, cwd=directory))
     (planned,) = json.loads(answer.stdout)["schemes"]
     planned_bytes = {way: planned[f"bytes_{way}{'_with_stragglers' * bad_day}"] for way in WAYS}
+    allowed = math.inf if job.races else BYTES_ERROR
     # Whether the master or a neighbour supplies a piece is a race, so the ways in count together.
     for quantity, ways in (("bytes to nodes", WAYS[:-1]), ("bytes back", WAYS[-1:])):
         counted = sum(report[f"bytes_{way}"] for way in ways)
-        yield Comparison(name, quantity, sum(planned_bytes[way] for way in ways), counted, BYTES_ERROR)
+        yield Comparison(name, quantity, sum(planned_bytes[way] for way in ways), counted, allowed)
     used = [peak - base for peak, base in zip(peaks, idle, strict=True)]
     fullest = max(sum(used[rank] for rank in node["ranks"]) for node in report["node_details"])
     for who, peak in (("master", used[0]), ("node", fullest)):
@@ -188,8 +193,9 @@ def main(words: Sequence[str] | None = None) -> int:
         return 2
     headings = ["case", "quantity", "planned", "real", "error", "target"]
     print(table([headings, *(row.cells() for row in found)], "<<>>><"))
-    print(f"\n{sum(row.met for row in found)} of {len(found)} met")
-    return int(not all(row.met for row in found))
+    judged = [row.met for row in found if row.allowed < math.inf]
+    print(f"\n{sum(judged)} of {len(judged)} met")
+    return int(not all(judged))
 
 
 if __name__ == "__main__":

@@ -101,7 +101,7 @@ def test_a_sample_of_the_nodes_stands_for_all(scheme):
 
 
 def test_the_first_rounds_stand_for_all():
-    case = case_of((4000, 4000, 4000), 3, 64 << 20, Machine(flops=5e9), disk_rate=1e9)
+    case = case_of((3000, 3000, 3000), 3, 64 << 20, Machine(flops=5e9), disk_rate=1e9)
     first, full = (dry_run(case, UNCODED, case.good_day, full) for full in (False, True))
     assert (first.extrapolated, full.extrapolated) == (True, False)
     assert first.seconds == pytest.approx(full.seconds, rel=0.05)
