@@ -9,7 +9,38 @@
 #SBATCH --time=01:00:00
 #SBATCH --output=hpcbpx-%j.out
 #SBATCH --no-kill
-set -eu
+set -u
 
-# --ranks finds the mpiexec that belongs to the library, and that takes its hosts from Slurm.
-exec hpcbpx multiply --ranks "$SLURM_NTASKS" --report "hpcbpx-$SLURM_JOB_ID.json" "$@"
+# The report is written after the result is verified and published.
+report=hpcbpx-$SLURM_JOB_ID.json
+rm -f "$report"
+
+# A launcher may wait for a host that it cannot reach. It gets five seconds from the report.
+await() {
+    local patience=25
+    while kill -0 "$1" 2>/dev/null; do
+        if [[ -e $report ]] && ((--patience == 0)); then
+            kill -KILL "$1"
+        fi
+        sleep 0.2
+    done
+    wait "$1"
+}
+
+resume=()
+for attempt in 1 2 3; do
+    # --ranks starts the mpiexec that belongs to the library, and that takes its hosts from Slurm.
+    hpcbpx multiply --ranks "$SLURM_NTASKS" --report "$report" "${resume[@]}" "$@" &
+    await $!
+    status=$?
+    # 0, 1 and 2 are hpcbpx's own. Any other status means that the ranks or their launcher were killed.
+    if [[ -e $report ]] && ((status != 0)); then
+        echo "the launcher ended with status $status, but the result is complete" >&2
+        exit 0
+    elif ((status <= 2)); then
+        exit "$status"
+    fi
+    echo "attempt $attempt of 3 ended with status $status before the result was complete" >&2
+    resume=(--resume)
+done
+exit 1

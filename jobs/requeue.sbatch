@@ -19,25 +19,31 @@ set -u
 # A round that is longer than the time limit would otherwise be tried for ever.
 most_restarts=${HPCBPX_MOST_RESTARTS:-20}
 
+# The report is written after the result is verified and published.
 report=hpcbpx-$SLURM_JOB_ID.json
 rm -f "$report"
-out_of_time=false
-trap 'out_of_time=true' USR1
 
-# In the background, since bash runs no trap while it waits for a command in the foreground.
 hpcbpx multiply --ranks "$SLURM_NTASKS" --report "$report" --resume "$@" &
-product=$!
-$out_of_time || wait "$product"
-status=$?
-$out_of_time || exit "$status"
+launcher=$!
+out_of_time=false
+trap 'out_of_time=true; kill -TERM "$launcher"' USR1
 
-kill -TERM "$product"
-wait "$product"
-# The product may have finished at the last moment. mpiexec's status after a signal does not tell.
+# A launcher may wait for a host that it cannot reach. It gets five seconds from the report or the signal.
+patience=25
+while kill -0 "$launcher" 2>/dev/null; do
+    if { $out_of_time || [[ -e $report ]]; } && ((--patience == 0)); then
+        kill -KILL "$launcher"
+    fi
+    sleep 0.2
+done
+wait "$launcher"
+status=$?
+
 if [[ -e $report ]]; then
     exit 0
-fi
-if ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
+elif ! $out_of_time; then
+    exit "$status"
+elif ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
     echo "unfinished after $most_restarts restarts; submit again, with more --time or less --memory" >&2
     exit 1
 fi

@@ -12,23 +12,36 @@
 #SBATCH --no-kill
 set -u
 
+# The report is written after the result is verified and published.
 report=hpcbpx-$SLURM_JOB_ID.json
 rm -f "$report"
+
+# A launcher may wait for a host that it cannot reach. It gets five seconds from the report.
+await() {
+    local patience=25
+    while kill -0 "$1" 2>/dev/null; do
+        if [[ -e $report ]] && ((--patience == 0)); then
+            kill -KILL "$1"
+        fi
+        sleep 0.2
+    done
+    wait "$1"
+}
+
 resume=()
 for attempt in 1 2 3; do
     srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-        --kill-on-bad-exit=0 --no-kill hpcbpx multiply --report "$report" "${resume[@]}" "$@"
+        --kill-on-bad-exit=0 --no-kill hpcbpx multiply --report "$report" "${resume[@]}" "$@" &
+    await $!
     status=$?
-    # Up to 128 the status is hpcbpx's own. Above, a signal ended a task or the step.
-    if ((status <= 128)); then
+    # 0, 1 and 2 are hpcbpx's own. Any other status means that the ranks or their launcher were killed.
+    if [[ -e $report ]] && ((status != 0)); then
+        echo "the launcher ended with status $status, but the result is complete" >&2
+        exit 0
+    elif ((status <= 2)); then
         exit "$status"
     fi
-    # The report is written after the result is verified and published.
-    if [[ -e $report ]]; then
-        echo "the step was killed, but the result is complete" >&2
-        exit 0
-    fi
-    echo "attempt $attempt of 3 was killed before the result was complete" >&2
+    echo "attempt $attempt of 3 ended with status $status before the result was complete" >&2
     resume=(--resume)
 done
-exit "$status"
+exit 1

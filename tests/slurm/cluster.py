@@ -1,22 +1,23 @@
-"""A real Slurm of one host, on the loopback interface of private namespaces."""
+"""A real Slurm in private namespaces: one host on their loopback interface, or several on a switch."""
 
 import os
 import re
-import subprocess
 from pathlib import Path
 
-from tests.hosts.sandbox import PATH, Sandbox, environment_of, require, wait_for
+from tests.hosts.network import OVER_TCP, Network
+from tests.hosts.sandbox import PATH, environment_of, require, wait_for
 
 JOBS = Path(__file__).parents[2] / "jobs"
 _SLURM_CONF = """
 ClusterName=test
-SlurmctldHost=localhost(127.0.0.1)
-CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
+SlurmctldHost=localhost({controller})
 SlurmUser=root
 AuthType=auth/munge
 AuthInfo=socket=/run/munge.socket,cred_expire=5
 StateSaveLocation=/run/state
-SlurmdSpoolDir=/run/spool
+SlurmdSpoolDir=/run/spool-%n
+SlurmdPidFile=/run/slurmd-%n.pid
+TmpFS=/run/tmp-%n
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 JobAcctGatherType=jobacct_gather/none
@@ -27,58 +28,74 @@ SlurmdParameters=config_overrides
 MailProg=/bin/true
 ReturnToService=2
 KillWait=2
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=32 State=UNKNOWN
-PartitionName=test Nodes=localhost Default=YES State=UP
+NodeName={nodes} CPUs=32 State=UNKNOWN
+PartitionName=test Nodes=ALL Default=YES State=UP
 """
 # Keeps slurmd away from the machine's cgroups.
 _CGROUP_CONF = "CgroupPlugin=cgroup/v1\nCgroupAutomount=no\nCgroupMountpoint=/run/cgroup\n"
+_IN_MEMORY = {"mpich": {"UCX_TLS": "sm,self"}, "openmpi": {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm"}}
+COMPLETED = ("COMPLETED", "0:0")
 _ENDED = ("COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL")
 
 
-class Slurm(Sandbox):
-    def __init__(self, directory):
+class Slurm(Network):
+    def __init__(self, directory, hosts=()):
         require("mungekey", "munged", "slurmctld", "slurmd", "sbatch")
-        super().__init__()
-        self._directory = directory
-        (directory / "slurm.conf").write_text(_SLURM_CONF)
+        super().__init__(directory, hosts)
+        self._directory, self._hosts = directory, hosts
+        places = {
+            "controller": "10.77.0.254" if hosts else "127.0.0.1",
+            "nodes": ",".join(hosts) or "localhost",
+        }
+        (directory / "slurm.conf").write_text(_SLURM_CONF.format(**places))
         (directory / "cgroup.conf").write_text(_CGROUP_CONF)
-        self.environment |= {"SLURM_CONF": str(directory / "slurm.conf"), "UCX_TLS": "sm,self"}
-        self.environment |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm"}
+        self.environment["SLURM_CONF"] = str(directory / "slurm.conf")
 
     def boot(self):
-        self.run("mkdir", "-m", "755", "/run/state", "/run/spool", "/run/cgroup")
+        scratch = [f"/run/tmp-{host}" for host in self._hosts or ["localhost"]]
+        self.run("mkdir", "-m", "755", "/run/state", "/run/cgroup", *scratch)
         self.run("chmod", "755", "/run")
         self.run("mungekey", "--create", "--keyfile=/run/munge.key")
         files = [f"--{kind}-file=/run/munge.{kind}" for kind in ("key", "pid", "seed", "log")]
         self.run("munged", "--socket=/run/munge.socket", *files)
-        for daemon in ("slurmctld", "slurmd"):
-            with open(self._directory / f"{daemon}.log", "wb") as log:
-                self.start(daemon, "-D", stdout=log, stderr=subprocess.STDOUT)
-        wait_for(lambda: self.run("sinfo", "--noheader", "--format=%T").strip() == "idle", "an idle node")
+        with open(self._directory / "daemons.log", "ab") as log:
+            self.start("slurmctld", "-D", stdout=log, stderr=log)
+            for host in self._hosts:
+                self.start_on(host, "slurmd", "-D", stdout=log, stderr=log)
+            if not self._hosts:
+                self.start("slurmd", "-D", stdout=log, stderr=log)
+        wait_for(lambda: self.run("sinfo", "-h", "-o%T").split() == ["idle"], "idle nodes", pause=0.1)
 
     def submit(self, library, problem, *words, ranks=4, **variables):
         """`words` follow sbatch's options for the site, which take the place of editing a script's header."""
-        site = ["--account=test", "--partition=test", "--nodes=1", f"--ntasks-per-node={ranks}"]
+        nodes = len(self._hosts) or 1
+        site = [
+            "--account=test",
+            "--partition=test",
+            f"--nodes={nodes}",
+            f"--ntasks-per-node={ranks // nodes}",
+        ]
+        variables |= (OVER_TCP if self._hosts else _IN_MEMORY)[library]
         variables["PATH"] = f"{environment_of(library)}{os.pathsep}{PATH}"
         command = ["sbatch", "--parsable", *site, *words]
         return Job(self, int(self.run(*command, directory=problem.directory, variables=variables)), problem)
 
+    def submit_script(self, name, library, problem, *options, **how):
+        plugin = {"SLURM_MPI_TYPE": "pmix"} if (name, library) == ("srun", "openmpi") else {}
+        return self.submit(
+            library, problem, JOBS / f"{name}.sbatch", *problem.words, *options, **plugin, **how
+        )
+
 
 class Job:
     def __init__(self, slurm, number, problem):
-        self._slurm, self.number, self._directory = slurm, number, problem.directory
+        self._slurm, self.number, self._problem = slurm, number, problem
 
     def field(self, name):
         return re.search(rf"\b{name}=(\S+)", self._slurm.run("scontrol", "show", "job", self.number))[1]
 
-    def log(self):
-        return "".join(path.read_text(errors="replace") for path in self._directory.glob("*.out"))
-
     def wait(self):
-        """Returns the final state and the exit code, once no process of the job is left."""
-        try:
-            wait_for(lambda: self.field("JobState") in _ENDED, "the job's end", pause=0.1)
-        finally:
-            print(self.log())
-        wait_for(lambda: not self._slurm.processes(self._directory), "the job's processes to go", 5)
+        """Returns the final state and the exit code, once nothing of the job is left."""
+        wait_for(lambda: self.field("JobState") in _ENDED, "the job's end", pause=0.2)
+        self._slurm.assert_nothing_left(self._problem)
         return self.field("JobState"), self.field("ExitCode")

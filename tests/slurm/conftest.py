@@ -6,19 +6,20 @@ from tests.hosts.problem import Problem
 from tests.slurm.cluster import Slurm
 
 
-@pytest.fixture(scope="session")
-def cluster(tmp_path_factory):
-    with contextlib.closing(Slurm(tmp_path_factory.mktemp("slurm"))) as slurm:
+@pytest.fixture
+def hosts():
+    return ()
+
+
+@pytest.fixture
+def slurm(tmp_path, hosts):
+    with contextlib.closing(Slurm(tmp_path, hosts)) as slurm:
         slurm.boot()
         yield slurm
 
 
 @pytest.fixture
-def slurm(cluster):
-    yield cluster
-    cluster.run("scancel", "--partition=test")  # what a failed test has left
-
-
-@pytest.fixture
 def problem(tmp_path):
-    return Problem(tmp_path)
+    problem = Problem(tmp_path)
+    yield problem
+    print(problem.log())

@@ -1,0 +1,55 @@
+"""Links are cut and processes killed, across hosts and under a plain mpiexec."""
+
+import os
+from signal import SIGKILL, SIGSTOP
+
+import pytest
+
+from tests.hosts.problem import lasting
+from tests.hosts.sandbox import HOLDER, LIMIT_SECONDS, RANK, wait_for
+
+
+def test_a_cut_link_is_survived(network, library, problem):
+    job = network.multiply(library, (1, 1, 1, 1), problem, *lasting(3))
+    network.after_first_round(problem, lambda: network.cut("birch"))
+    wait_for((problem.directory / "report.json").exists, "the result")
+    problem.assert_decoded_without(2)
+    if library == "openmpi":  # Its mpiexec waits for every host.
+        network.mend("birch")
+    assert job.wait(LIMIT_SECONDS) == 0
+    assert "lost: node 1 (birch)" in problem.log()
+    network.mend("birch")
+    network.assert_nothing_left(problem)
+
+
+def test_a_killed_and_a_frozen_rank_are_survived(network, library, problem):
+    def strike():
+        for rank, number in ((1, SIGKILL), (3, SIGSTOP)):
+            os.kill(network.rank(rank, problem.directory)[-1], number)
+
+    job = network.multiply(library, (1, 1, 1, 1), problem, "--tolerate=2", *lasting(3))
+    network.after_first_round(problem, strike)
+    assert job.wait(LIMIT_SECONDS) == 0
+    problem.assert_decoded_without(1)
+    assert "lost: node 0 (ash), node 2 (cedar)" in problem.log()
+    assert "abort" not in problem.log().lower()
+    network.assert_nothing_left(problem)
+
+
+@pytest.mark.parametrize("victim", ["launcher", "master", "holder"])
+def test_no_rank_outlives_a_killed_job(network, library, problem, victim):
+    def strike():
+        os.kill(network.rank(1, problem.directory)[-1], SIGSTOP)
+        rank, which = (2, HOLDER) if victim == "holder" else (0, RANK)
+        (pid,) = (
+            network.children(job) if victim == "launcher" else network.rank(rank, problem.directory)[which]
+        )
+        os.kill(pid, SIGKILL)
+
+    # Without a code, the frozen rank keeps the job from finishing before it is ended.
+    job = network.multiply(library, (2, 1), problem, "--scheme=uncoded", *lasting(2))
+    network.after_first_round(problem, strike)
+    assert job.wait(LIMIT_SECONDS) != 0
+    network.assert_nothing_left(problem)
+    assert not problem.output.exists()
+    assert problem.rounds_recorded() >= 1

@@ -1,0 +1,84 @@
+"""The scripts in jobs/, and launches that go wrong."""
+
+import csv
+import json
+import os
+import shlex
+import subprocess
+from signal import SIGSTOP
+
+import pytest
+
+from tests.hosts.problem import A, B, lasting
+from tests.hosts.sandbox import require, wait_for
+from tests.slurm.cluster import COMPLETED, JOBS
+
+
+def test_requeue_resumes_before_the_time_limit(slurm, problem):
+    job = slurm.submit_script("requeue", "mpich", problem, *lasting(1), ranks=2)
+    slurm.strike(problem, SIGSTOP, 1)
+    # Slurm looks at time limits every 30 seconds, and then sends the signal that the script asks for.
+    slurm.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=2")
+    wait_for(lambda: job.field("Restarts") == "1", "the requeue", pause=0.2)
+    slurm.run("scontrol", "update", f"JobId={job.number}", "TimeLimit=60")
+    assert job.wait() == COMPLETED
+    problem.assert_solved()
+    assert problem.log().count("going back into the queue") == 1
+    assert "resuming from the checkpoint" in problem.log()
+
+
+def test_requeue_gives_up_in_the_end(slurm, problem):
+    job = slurm.submit_script("requeue", "openmpi", problem, *lasting(1), ranks=2, HPCBPX_MOST_RESTARTS="0")
+    slurm.strike(problem, SIGSTOP, 1)
+    slurm.run("scancel", "--batch", "--signal=USR1", job.number)
+    assert job.wait() == ("FAILED", "1:0")
+    assert "unfinished after 0 restarts" in problem.log()
+    assert not problem.output.exists()
+    assert problem.rounds_recorded() >= 1
+
+
+def test_sweep_tabulates_each_rank_count(slurm, problem):
+    job = slurm.submit("mpich", problem, JOBS / "sweep.sbatch", A, B, "--ranks-per-node=1", ranks=3)
+    assert job.wait() == COMPLETED
+    directory = problem.directory / f"hpcbpx-{job.number}"
+    assert sorted(os.listdir(directory)) == ["1.json", "2.json", "3.json", "scaling.csv"]
+    rows = list(csv.DictReader((directory / "scaling.csv").read_text().splitlines()))
+    assert [(row["ranks"], row["nodes"]) for row in rows] == [("1", "1"), ("2", "1"), ("3", "2")]
+    seconds = [json.loads((directory / f"{ranks}.json").read_text())["seconds"] for ranks in (1, 2, 3)]
+    assert [float(row["speedup"]) for row in rows] == pytest.approx([seconds[0] / s for s in seconds], 0.01)
+
+
+@pytest.mark.parametrize("script", ["mpiexec", "srun", "requeue"])
+def test_bad_input_fails_once_with_its_own_status(slurm, problem, script):
+    (problem.directory / A).unlink()
+    assert slurm.submit_script(script, "mpich", problem, ranks=2).wait() == ("FAILED", "2:0")
+    assert problem.log().count("hpcbpx: error:") == 1
+    assert A in problem.log()
+    problem.assert_nothing_written()
+
+
+@pytest.mark.parametrize(
+    ("library", "plugin", "remedy"),
+    [("mpich", "none", "pmi2"), ("mpich", "pmix", "pmi2"), ("openmpi", "pmi2", "pmix")],
+)
+def test_the_wrong_plugin_is_named(slurm, problem, library, plugin, remedy):
+    job = slurm.submit(library, problem, JOBS / "srun.sbatch", *problem.words, ranks=3, SLURM_MPI_TYPE=plugin)
+    assert job.wait() == ("FAILED", "2:0")
+    assert problem.log().count("does not match the MPI library") == 1
+    assert f"use 'srun --mpi={remedy}'" in problem.log()
+    problem.assert_nothing_written()
+
+
+@pytest.mark.parametrize("prefix", [[], ["srun", "--ntasks=1"]], ids=["plain", "one_task"])
+def test_one_process_inside_a_larger_allocation(slurm, problem, prefix):
+    command = [*prefix, "hpcbpx", "multiply", *problem.words, "--report=r.json"]
+    assert slurm.submit("mpich", problem, "--wrap", shlex.join(command)).wait() == COMPLETED
+    problem.assert_solved()
+    assert problem.report()["nodes"] == 1
+    assert "hpcbpx:" not in problem.log()
+
+
+def test_shellcheck():
+    require("shellcheck")
+    done = subprocess.run(["shellcheck", *JOBS.glob("*.sbatch")], capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (0, "")
