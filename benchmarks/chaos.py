@@ -52,7 +52,6 @@ class Case:
     """Seconds after set-up, rank and signal."""
     acts: dict[int, list[Any]] = field(default_factory=dict)
     """For tests/faults/saboteur.py."""
-    faults: list[str] = field(default_factory=list)
 
 
 @dataclass
@@ -90,7 +89,6 @@ def draw_case(seed: int) -> Case:
     for rank in draw.sample(workers, min(draw.choice([1, 1, 1, 2, 2, 4]), len(workers) - 1)):
         fault = draw.choice([*SIGNALS, *SIGNALS, "paused", "cut off in a transfer", "wrong"])
         moment = draw.choice([0, 10 ** draw.uniform(-2.3, -0.3), 10 ** draw.uniform(-2.3, -0.3)])
-        case.faults.append(fault)
         if fault in SIGNALS:
             case.signals.append((moment, rank, SIGNALS[fault]))
         elif fault == "paused":
@@ -113,7 +111,6 @@ def run_real(seed: int, totals: Totals) -> None:
     a, b = (random_matrix(rng, (case.shape[0], width), case.dtype) for width in case.shape[1:])
     words = [f"--{key.replace('_', '-')}={value}" for key, value in case.options.items() if value is not None]
     command = sabotaged(case.acts) if case.acts else HPCBPX
-    totals.counts.update(f"ranks {fault}" for fault in case.faults)
     with tempfile.TemporaryDirectory() as name:
         directory = Path(name)
         write_operands(directory, a, b)
@@ -123,8 +120,8 @@ def run_real(seed: int, totals: Totals) -> None:
             job.await_set_up()
             start = time.monotonic()
             for moment, rank, number in sorted(case.signals):
-                if job.wait_until(partial(_has_come, start + moment)):
-                    job.strike(rank, number)
+                if job.wait_until(partial(_has_come, start + moment)) and job.strike(rank, number):
+                    totals.counts[f"sent {signal.Signals(number).name}"] += 1
             if status := job.wait():
                 raise Failure("failed runs", f"status {status}\n{case}\n{job.output}")
             if not is_product(read_result(directory), a, b, case.options["modulus"]):
@@ -132,6 +129,7 @@ def run_real(seed: int, totals: Totals) -> None:
             if left := job.leftovers():
                 raise Failure("leftovers", left)
             totals.note(job.report)
+            totals.counts["ranks cut off in a transfer"] += job.output.count("saboteur: signal")
             totals.counts["lost a rank"] += any(node["lost_ranks"] for node in job.report["node_details"])
             totals.worst_exit = max(totals.worst_exit, seconds := job.seconds_from_result_to_exit)
             if seconds > MOST_EXIT_SECONDS:

@@ -2,7 +2,9 @@
 
 import contextlib
 import ctypes
+import mmap
 import os
+import select
 import signal
 import sys
 import threading
@@ -10,6 +12,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from hpcbpx.host.environment import number as environment_number
 from hpcbpx.host.twin import fork_sharing_files
 
 DISMISSAL = signal.SIGURG
@@ -20,6 +23,8 @@ _PASSED_ON = (signal.SIGTERM, signal.SIGINT, signal.SIGHUP, signal.SIGUSR1, sign
 _CHECK_SECONDS = 0.2
 _CLEAN_UP_SECONDS = 1.5
 _OOM_PREFERENCE = 500  # counts as half of the host's memory
+# Shared with the holder: when the rank must have exited, or 0.
+_exit_deadline = memoryview(mmap.mmap(-1, 8)).cast("d")
 
 
 def hold_worker() -> None:
@@ -40,6 +45,11 @@ def hold_master(end_job: Callable[[], object]) -> None:
     _fork(end_job, dismissible=False)
 
 
+def exit_within(seconds: float) -> None:
+    """Have the holder exit in this worker's place after that time, since the master may be gone by then."""
+    _exit_deadline[0] = time.monotonic() + seconds
+
+
 def end_with_launcher() -> None:
     """Interrupt this process when its parent is gone, and end it soon after."""
     launcher = os.getppid()
@@ -57,6 +67,14 @@ def end_with_launcher() -> None:
 def _stay() -> None:
     while True:
         signal.pause()
+
+
+def _sign_off() -> None:
+    """MPICH's last word to its launcher, which would otherwise take the exit for a failure."""
+    if "MPI_LOCALNRANKS" in os.environ and (descriptor := environment_number("PMI_FD")):
+        with contextlib.suppress(OSError):
+            os.write(descriptor, b"cmd=finalize\n")
+            select.select([descriptor], [], [], _CLEAN_UP_SECONDS)
 
 
 def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
@@ -83,11 +101,20 @@ def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
         pass_on(signal.SIGKILL)
         os._exit(status)
 
+    def check(*_: object) -> None:
+        if os.getppid() != launcher:
+            leave(1)
+        if 0 < _exit_deadline[0] < time.monotonic():
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            pass_on(signal.SIGKILL)
+            _sign_off()
+            os._exit(0)
+
     for number in _PASSED_ON:
         signal.signal(number, pass_on)
     if dismissible:
         signal.signal(DISMISSAL, lambda *_: leave(0))
-    signal.signal(signal.SIGALRM, lambda *_: os.getppid() == launcher or leave(1))
+    signal.signal(signal.SIGALRM, check)
     signal.setitimer(signal.ITIMER_REAL, _CHECK_SECONDS, _CHECK_SECONDS)
     signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     status = os.waitpid(rank, 0)[1]

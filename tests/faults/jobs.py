@@ -103,8 +103,9 @@ class Job:
     def survey(self):
         """Note the job's processes and its files in shared memory. Returns whether every rank has begun."""
         with contextlib.suppress(psutil.Error):
-            # Parents come before their children.
-            for process in psutil.Process(self.launcher.pid).children(recursive=True):
+            # Once reaped, the launcher's id may be another process's.
+            launcher = self.launcher.returncode is None and psutil.Process(self.launcher.pid)
+            for process in launcher.children(recursive=True) if launcher else ():
                 self._processes.add(process)
                 with contextlib.suppress(psutil.Error, OSError):
                     self._inspect(process)
@@ -116,11 +117,16 @@ class Job:
             time.sleep(0.1)
 
     def strike(self, rank, number):
-        with contextlib.suppress(psutil.NoSuchProcess):
+        """Returns whether the rank was still there."""
+        try:
             self.rank(rank).send_signal(number)
+        except (psutil.NoSuchProcess, KeyError):
+            return False
+        return True
 
     def wait(self):
         """Returns the exit status."""
+        self.survey()
         while self.running:
             time.sleep(0.005)
         self.ended = time.time()
@@ -134,10 +140,11 @@ class Job:
         return alive + [path for path in self._segments if path.exists()]
 
     def _inspect(self, process):
-        environment = process.environ()
-        for name in environment.keys() & _RANK_VARIABLES:
+        environment, maps = process.environ(), Path(f"/proc/{process.pid}/maps").read_text()
+        # A holder has its rank's environment, but no MPI.
+        for name in environment.keys() & _RANK_VARIABLES if "/mpi4py/MPI" in maps else ():
             self._ranks[int(environment[name])] = process
-        for line in Path(f"/proc/{process.pid}/maps").read_text().splitlines():
+        for line in maps.splitlines():
             if " /dev/shm/" in line:
                 self._segments.add(Path(line.split()[5]))
 
@@ -174,8 +181,10 @@ class Multiplication(Job):
 
     def await_set_up(self):
         """The master opens its journal when set-up is over."""
+        self.wait_until(lambda: self._journal.exists() or self.survey(), interval=0.1)
         self.wait_until(self._journal.exists)
-        self.survey()
+        if len(self._ranks) < self._size:
+            self.survey()
 
     def await_rounds(self, count):
         self.await_set_up()

@@ -3,6 +3,7 @@
 usage: saboteur.py '{"RANK": [ACT, ARGUMENT, ...], ...}' multiply ...
 """
 
+import ctypes
 import itertools
 import json
 import os
@@ -66,6 +67,11 @@ def in_transfer(number, direction, skipped):
         return serve(session)
 
     Session.serve = serve_watched
+
+
+def on_leaving(number, call):
+    """After its last answer, in place of the C function `call`: "MPI_Finalize", or else "exit"."""
+    setattr(ctypes.CDLL, call, lambda *_: signal_self(number))
 
 
 def wrong_numbers(error, skipped):

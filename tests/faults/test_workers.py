@@ -53,6 +53,18 @@ def test_ranks_lost_in_mid_transfer(problem, env):
     assert report["recovered_fraction"] > 0.4
 
 
+@pytest.mark.parametrize(
+    ("number", "call"),
+    [(signal.SIGSTOP, "MPI_Finalize"), (signal.SIGSTOP, "exit"), (signal.SIGKILL, "exit")],
+    ids=["frozen_in_finalize", "frozen_after_it", "killed_after_it"],
+)
+def test_a_rank_lost_while_it_leaves(problem, number, call):
+    with Multiplication(problem.directory, 2, command=sabotaged({1: ["on_leaving", number, call]})) as job:
+        job.await_set_up()
+        report = problem.assert_solved(job)
+        assert f"saboteur: signal {number}" in job.output or lost_ranks(report) == [1]
+
+
 def test_more_than_t_nodes_lost(problem):
     with Multiplication(problem.directory, 4, *ONE_RANK_NODES, IN_ROUNDS) as job:
         job.await_rounds(1)

@@ -21,12 +21,15 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
 from hpcbpx.host.environment import number
+from hpcbpx.host.holder import exit_within
 from hpcbpx.host.launcher import launched
 from hpcbpx.host.step import dismiss_step, kill_step
 from hpcbpx.runtime.drivers import pmix
 from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 
 _FINALIZE_SECONDS = 1.5
+_LONGEST_FINALIZE_SECONDS = 60.0
+_EXIT_SECONDS = 1.0
 _OUTPUT_SECONDS = 0.05
 _UNREAD_SECONDS = 1.0
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
@@ -114,7 +117,9 @@ def finalize(status: int, guarded: bool) -> NoReturn:
     """With `guarded`, abort instead if a rank is lost at this last moment."""
     _flush()
     with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
+        exit_within(_LONGEST_FINALIZE_SECONDS)
         _library().MPI_Finalize()
+    exit_within(_EXIT_SECONDS)
     # C's exit, since MPICH signs off with its launcher there, and Python has nothing left to do.
     ctypes.CDLL(None).exit(status)
     os._exit(status)
