@@ -10,6 +10,8 @@ from hpcbpx.plan.work import Problem, Shape
 from hpcbpx.sizes import format_size
 
 _LIBRARY_BYTES = 24 << 20
+_LEAST_LIBRARY_BYTES = 9 << 20
+_SMALL_ROUND_BYTES = 6 << 20
 _SMALLEST_SIDE = 16
 _LARGEST_ANSWER = 256 << 20
 _MOST_ROUNDS = 10**7
@@ -39,8 +41,9 @@ class Budget:
 
 
 def _usable(budget: int) -> int:
-    """BLAS, HDF5 and MPI keep buffers of their own."""
-    return budget - min(budget // 3, _LIBRARY_BYTES)
+    """BLAS, HDF5 and MPI keep buffers of their own. A budget that cannot even hold those is not cut further."""
+    least = min(_LEAST_LIBRARY_BYTES, budget - _SMALL_ROUND_BYTES)
+    return budget - min(max(budget // 3, least), _LIBRARY_BYTES)
 
 
 def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
