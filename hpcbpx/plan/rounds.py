@@ -41,7 +41,7 @@ class Budget:
 
 
 def _usable(budget: int) -> int:
-    """BLAS, HDF5 and MPI keep buffers of their own. A budget that cannot even hold those is not cut further."""
+    """BLAS, HDF5 and MPI keep buffers of their own. A tiny budget cannot hold those in any case."""
     least = min(_LEAST_LIBRARY_BYTES, budget - _SMALL_ROUND_BYTES)
     return budget - min(max(budget // 3, least), _LIBRARY_BYTES)
 
