@@ -41,7 +41,8 @@ def arithmetic_for(a: np.dtype, b: np.dtype, modulus: int | None) -> Arithmetic:
 def warm_up(rank: int = 0) -> None:
     """Load or compile the kernels, so that a node is not taken for a straggler while it does so."""
     floats = (Floats(np.dtype(np.float64)), Floats(np.dtype(np.float32)))
-    kinds = (*floats, Integers(), PrimeField(2**31 - 1), BinaryField())
+    primes = map(PrimeField, (251, 65521, 2**31 - 1))  # one for each width of residue
+    kinds = (*floats, Integers(), *primes, BinaryField())
     # Ranks begin at different kernels, so each compiles one and finds the others in the cache.
     first = rank % len(kinds)
     for arithmetic in (*kinds[first:], *kinds[:first]):

@@ -27,7 +27,7 @@ class Task(NamedTuple):
 
     role: Role
     coded: bool
-    index: int
+    number: int
     """Its equation if `coded`, or else its unknown."""
     factors: tuple[tuple[Weights, Weights], ...]
 
@@ -72,7 +72,9 @@ def product_grid(over_a: Code, over_b: Code, arithmetic: Arithmetic) -> GridCode
     Every product of two symbols is an unknown, tied to the others along its row and its column.
     Peeling those ties is decoding by rows and columns in turn.
     """
-    singles = [[(block,) for block in range(code.blocks)] for code in (over_a, over_b)]
+    singles: list[list[tuple[int, ...]]] = [
+        [(block,) for block in range(code.blocks)] for code in (over_a, over_b)
+    ]
     sums = [{symbol: None for column in code.columns for symbol in column} for code in (over_a, over_b)]
     unknown = {pair: index for index, pair in enumerate(itertools.product(*singles))}
     wanted = len(unknown)
@@ -148,7 +150,7 @@ def grid_plan(
             (side.piece(left, task.coded), rights.setdefault((right, task.coded), len(rights)))
             for left, right in task.factors
         )
-        return Lane(node, task.role, task.coded, task.index, (0, terms[0][0].shape[1]), terms)
+        return Lane(node, task.role, task.coded, task.number, (0, terms[0][0].shape[1]), terms)
 
     stripes = []
     for nodes, columns in zip(placements, cut(range(problem.shape.rows), len(placements)), strict=True):

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -107,4 +108,4 @@ def cut(whole: range, parts: int | Sequence[float]) -> list[range]:
     """Cut a range into a number of equal parts, or in proportion to weights. Some may be empty."""
     totals = np.cumsum([0, *([1] * parts if isinstance(parts, int) else parts)])
     edges = (whole.start + np.rint(totals * len(whole) / totals[-1]).astype(np.int64)).tolist()
-    return [range(start, stop) for start, stop in zip(edges, edges[1:], strict=False)]
+    return [range(start, stop) for start, stop in pairwise(edges)]

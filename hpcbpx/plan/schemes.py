@@ -22,6 +22,7 @@ from hpcbpx.plan.work import Handover, Plan, Problem
 
 _STRIPS = 32
 _GRID_STRIPS = 4
+_NAMED_CODE_STRIPS = 8  # a code without a systematic part loses digits with each further strip
 _MOST_PROCESSORS = 32
 _MOST_PRODUCT_NODES = 36
 _SAMPLED_LOSSES = 20
@@ -56,7 +57,8 @@ def choose_scheme(options: Options, nodes: int) -> Scheme:
         )
     if options.code is None and name != "array":
         return Scheme(name, min(1, nodes - 1) if tolerate is None else tolerate, options.layout)
-    code = select_code(name, options.code, nodes, tolerate, _GRID_STRIPS if options.layout == "grid" else 8)
+    strips = _GRID_STRIPS if options.layout == "grid" else _NAMED_CODE_STRIPS
+    code = select_code(name, options.code, nodes, tolerate, strips)
     if code.n > nodes:
         raise InputError(
             f"the code {code.name} needs {code.n} nodes, and there are {nodes}; start more nodes"
@@ -88,10 +90,15 @@ def make_plan(scheme: Scheme, problem: Problem) -> Plan:
     plan = replace(plan, tolerate=scheme.tolerate, handover=handover)
     # The tests try the default code on every loss of up to four nodes.
     default = scheme.name == "mojette" and scheme.code is None and scheme.layout == "strips"
-    if plan.mixed and not (default and scheme.tolerate <= 4) and not problem.arithmetic.exact and not _keeps_bound(plan):
+    if (
+        plan.mixed
+        and not (default and scheme.tolerate <= 4)
+        and not problem.arithmetic.exact
+        and not _keeps_bound(plan)
+    ):
         plan.warnings.append(
-            f"{plan.code} cannot keep the error bound in {problem.arithmetic.result_type} after every loss of "
-            f"{plan.tolerate} nodes; what it cannot decode accurately is computed again instead"
+            f"{plan.code} cannot keep the error bound in {problem.arithmetic.result_type} after every "
+            f"loss of {plan.tolerate} nodes; what it cannot decode accurately is computed again instead"
         )
     return plan
 

@@ -117,6 +117,8 @@ def _stripe(
         in_source[lot.unknowns.start : lot.unknowns.stop] = offset + strips
         packed += len(lot.columns)
 
+    sides: list[tuple[int, int]] = [(left, right) for left, right in in_source.tolist()]
+
     def plain(lot: _Lot, node: int | None, role: Role) -> Lane:
         block = homes[node] if role is Role.DATA else panel or Block(A, depth, (lot.columns,))
         offset = lot.columns.start - block.columns[0].start
@@ -127,7 +129,7 @@ def _stripe(
     def coded(node: int, equations: range) -> Lane:
         def terms(index: int) -> list[Term]:
             return [
-                Term(weight, source, (0, len(depth), *in_source[unknown].tolist()))
+                Term(weight, source, (0, len(depth), *sides[unknown]))
                 for unknown, weight in scheme.system.equations[equations[index]]
             ]
 

@@ -1,5 +1,6 @@
 """Operands and results that are NumPy arrays, and views of others."""
 
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,10 +9,15 @@ from hpcbpx.matrix import Matrix, Sink, Unfinished
 from hpcbpx.plan.rounds import spans
 
 _CACHED_SIDE = 256
+_THREADED_BYTES = 1 << 24
 
 
-def copy_block(target: np.ndarray, source: np.ndarray) -> None:
-    """NumPy transposes row by row, which misses the cache on every entry; squares do not."""
+def copy_block(target: np.ndarray, source: np.ndarray, threads: int = 1) -> None:
+    if threads > 1 and target.nbytes > _THREADED_BYTES:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(copy_block, np.array_split(target, threads), np.array_split(source, threads)))
+        return
+    # NumPy transposes row by row, which misses the cache on every entry; squares do not.
     if abs(source.strides[1]) <= abs(source.strides[0]) or min(source.shape) < _CACHED_SIDE // 4:
         target[...] = source
         return

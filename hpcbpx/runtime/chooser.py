@@ -13,10 +13,10 @@ from hpcbpx.runtime.round import Round
 from hpcbpx.runtime.supply import Supply
 
 # Batches shrink with the work that is left, from fat GEMMs down to a fine cut-off.
-_SHARE_OF_REST = 0.4
+_SHARE_OF_REST = 0.5
 _SMALL_BATCH = (5e7, 1.2e9)
 _LARGE_BATCH = 32e9
-_LONGEST_BATCH_SECONDS = 1.0
+_LONGEST_BATCH_SECONDS = 1.5
 _HANDOVER_CANDIDATES = 48
 
 
@@ -56,16 +56,14 @@ class Chooser:
         ledger = self._ledger
         yield self._along(ledger.data_tracks[member.node])
         live = [
-            pair
-            for pair in ledger.parity_tracks[member.node].items()
-            if pair[1].cursor < len(pair[1].entries)
+            track for track in ledger.parity_tracks[member.node].values() if track.cursor < len(track.entries)
         ]
         # The stripe that lacks most comes first, which spreads a loss evenly over the nodes that cover it.
-        for _, track in sorted(live, key=lambda pair: -self._lack(member, *pair)):
+        for track in sorted(live, key=lambda track: -self._lack(member, track)):
             yield self._along(track)
         yield self._stranded(member, now)
 
-    def _lack(self, member: Member, stripe: object, track: Track) -> float:
+    def _lack(self, member: Member, track: Track) -> float:
         state, lane = track.entries[track.cursor]
         lacking = self._ledger.stripe_deficit[state.cell.stripe]
         if lacking < 1:
@@ -134,7 +132,7 @@ class Chooser:
         return batch
 
     def _cut(self, state: CellState, lane: Lane, useful: int, work: float, size: int) -> tuple[Segment, bool]:
-        """The first run of useful symbols, or the last where they stand in for others, and whether it all fits."""
+        """The first run of useful symbols (of stand-ins, the last), and whether all of it fits."""
         useful >>= lane.first
         if lane.role is Role.DATA:
             start = (useful & -useful).bit_length() - 1

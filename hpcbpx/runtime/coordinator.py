@@ -1,7 +1,6 @@
 """Run the master's logic over a link to the workers, round after round."""
 
 import itertools
-from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Protocol
@@ -156,11 +155,10 @@ class Coordinator:
             master.on_timer(self.link.now())
 
     def _flush(self, numbers: Numbers | None) -> None:
-        by_rank: dict[int, list[Send]] = defaultdict(list)
-        for send in self.roster.outbox:
-            by_rank[send.rank].append(send)
-        self.roster.outbox.clear()
-        for rank, sends in by_rank.items():
+        outbox, self.roster.outbox = self.roster.outbox, []
+        # Packing takes time, so the order matters: nobody's first batch waits for another's second.
+        for rank, run in itertools.groupby(outbox, lambda send: send.rank):
+            sends = list(run)
             pieces: dict[int, Callable[[], np.ndarray]] = {
                 send.order.ticket: partial(numbers.pack, send.piece)
                 for send in sends

@@ -30,7 +30,9 @@ class Forecast:
         """Stop counting on batches that are late, or that a typical worker would finish sooner from now."""
         roster = self._roster
         for member in roster.members.values():
-            late = roster.lateness(member, now) > _LATE_SHARE * roster.expected_seconds(member) + _DOUBT_SECONDS
+            late = (
+                roster.lateness(member, now) > _LATE_SHARE * roster.expected_seconds(member) + _DOUBT_SECONDS
+            )
             for batch in member.batches:
                 if batch.flights and not batch.flights[0].doubted:
                     usual = (member.absorbed + sum(job.work for job in member.queue)) / roster.typical_rate

@@ -292,7 +292,7 @@ class Master:
         window = self._round.nodes[member.node].window
         if (needed := sum(map(self._supply.size, pieces))) > self._arenas[window].limit:
             raise RunError(
-                f"one batch needs {format_size(needed)} on a node, which is over its budget; allow more memory"
+                f"one batch needs {format_size(needed)} on a node, over its budget; allow more memory"
             )
         return False
 

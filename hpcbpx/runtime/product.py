@@ -194,7 +194,12 @@ class Product:
             }
             round_.lent = {operand: place for operand, place in places.items() if place is not None}
         # Errors of one such column are within the bound; it takes several in one symbol to leave it.
-        if plan.mixed and a.repetitive_columns and b.repetitive_columns and a.repetitive_columns + b.repetitive_columns > 2:
+        if (
+            plan.mixed
+            and a.repetitive_columns
+            and b.repetitive_columns
+            and a.repetitive_columns + b.repetitive_columns > 2
+        ):
             round_.kernel = PairwiseFloats(self.arithmetic.symbol_type)
 
         def reader(block: Block) -> FileBlock | None:

@@ -15,7 +15,7 @@ from hpcbpx.algebra.verification import Probes
 from hpcbpx.matrix import Matrix
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.rounds import spans
-from hpcbpx.runtime.arrays import ArrayMatrix
+from hpcbpx.runtime.arrays import ArrayMatrix, copy_block
 from hpcbpx.runtime.messages import Place
 
 _SLAB_ENTRIES = 1 << 18
@@ -71,7 +71,10 @@ def read_tile(
     if not borrowed:
         if values is None:
             values = np.empty(packed_shape(depth, columns, arithmetic), arithmetic.operand_type)
-        read_operand(matrix, depth, columns, arithmetic, values)
+        if isinstance(matrix, ArrayMatrix) and not arithmetic.exact:
+            copy_block(values, matrix.read(depth, columns), threads)
+        else:
+            read_operand(matrix, depth, columns, arithmetic, values)
     assert values is not None
     operand = condition(values, writable=not borrowed, threads=threads)
     unchanged = operand.shifts is None and not len(operand.marked)

@@ -37,7 +37,8 @@ class Supply:
 
     def claim(self, member: Member, pieces: Iterable[Piece]) -> Claim | None:
         """Pin room for all that a batch needs, or for nothing."""
-        arena, claim = self._arena(member), {}
+        arena = self._arena(member)
+        claim: Claim = {}
         needed = self._with_sources(member, pieces)
         # What is there already comes first, lest it be evicted to make room for the rest.
         for piece in sorted(needed, key=lambda piece: not self._find(member, piece)):

@@ -22,7 +22,9 @@ def test_every_default_code_decodes_every_loss_within_its_gain(dtype, tolerate):
     for code in {default_mojette(nodes, tolerate, arithmetic) for nodes in range(tolerate + 1, 40)}:
         scheme = weighted(code, arithmetic)
         for alive in itertools.combinations(scheme.columns, code.k):
-            known = mask_of(block for column in alive for lot in (column.data, *column.copies) for block in lot)
+            known = mask_of(
+                block for column in alive for lot in (column.data, *column.copies) for block in lot
+            )
             coded = mask_of(equation for column in alive for equation in column.equations)
             assert not scheme.system.undetermined(known, coded), (code.k, alive)
 

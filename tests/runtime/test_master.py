@@ -39,7 +39,14 @@ def time_alone(speeds, shape=(6144, 6144, 6144), **options):
 
 @pytest.mark.parametrize(
     "speeds",
-    [[1] * 6, [1, 1, 0.5, 1, 1, 1], [1, 1, 0.2, 1, 1, 1], [1, 0, 1, 1, 1, 1], [0, 0, 1, 1, 1, 1], [0.7, 0.8, 0.9, 1, 1, 1]],
+    [
+        [1] * 6,
+        [1, 1, 0.5, 1, 1, 1],
+        [1, 1, 0.2, 1, 1, 1],
+        [1, 0, 1, 1, 1, 1],
+        [0, 0, 1, 1, 1, 1],
+        [0.7, 0.8, 0.9, 1, 1, 1],
+    ],
     ids=str,
 )
 def test_the_code_wastes_almost_nothing(speeds):
@@ -75,7 +82,7 @@ def test_relaying_spares_the_master_and_routes_round_a_silent_node():
 
 def test_a_gram_matrix_is_sent_once_and_half_computed():
     a, _ = operands((8, 2100, 1))
-    c, report = multiply(cluster(2), a, a, relay="off")
+    c, report = multiply(cluster(2, memory=1 << 30), a, a, relay="off")
     assert np.allclose(c, a.T @ a, rtol=0, atol=1e-12)
     assert report["bytes_sent"] == 2 * a.nbytes
     assert report["multiplications"] < 0.75 * 8 * 2100**2
@@ -86,7 +93,13 @@ def test_the_job_finishes_while_one_node_lives():
     c, report = multiply(cluster(5, dead=[0, 1, 3, 4]), a, b)
     assert_product(c, a, b)
     assert report["reassigned_fraction"] > 0.5
-    assert [node["state"] for node in report["node_details"]] == ["silent", "silent", "ok", "silent", "silent"]
+    assert [node["state"] for node in report["node_details"]] == [
+        "silent",
+        "silent",
+        "ok",
+        "silent",
+        "silent",
+    ]
 
 
 @pytest.mark.parametrize("frozen", [1, 2, 3])

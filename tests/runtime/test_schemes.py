@@ -64,14 +64,12 @@ def test_exact_fields(options, modulus):
 
 def test_the_papers_polynomial_example_decodes_from_any_four_of_ten_processors():
     a, b = operands("f8", (6, 4, 4))
+    polynomial = {"scheme": "polynomial", "tolerate": 3, "modulus": 11}
     for alive in itertools.combinations(range(1, 11), 4):
         frozen = {rank: Behaviour(frozen_from=0) for rank in range(1, 11) if rank not in alive}
-        c, report = multiply(cluster([2] * 5, frozen), a.astype("i8"), b.astype("i8"), **POLYNOMIAL)
+        c, report = multiply(cluster([2] * 5, frozen), a.astype("i8"), b.astype("i8"), **polynomial)
         assert_product(c, a.astype("i8"), b.astype("i8"), 11)
         assert (report["code"], report["recovered_fraction"]) == ("polynomial (10, 4)", 1)
-
-
-POLYNOMIAL = {"scheme": "polynomial", "tolerate": 3, "modulus": 11}
 
 
 def test_the_product_code_peels_by_rows_and_columns_in_turn():
@@ -94,8 +92,13 @@ def test_a_strip_symbol_costs_one_product_and_a_gray_cell_more():
 
 def test_encoding_on_the_master_sends_mixes_instead_of_their_sources():
     a, b = operands("f8", (10, 960, 10))
-    reports = [multiply(cluster(6, dead=[1]), a, b, encode_on=where, relay="off")[1] for where in ("nodes", "master")]
-    assert reports[1]["bytes_sent"] < 0.5 * reports[0]["bytes_sent"]
+    reports = [
+        multiply(cluster(6, dead=[1]), a, b, encode_on=where, relay="off")[1] for where in ("nodes", "master")
+    ]
+    # Beyond one copy of A and a B for each node, the master sends about one more sixth of A, already mixed.
+    plain = a.nbytes + 6 * b.nbytes
+    assert a.nbytes / 6 <= reports[1]["bytes_sent"] - plain < a.nbytes / 3
+    assert reports[0]["bytes_sent"] - plain > 4 * a.nbytes / 6
     assert min(report["encoding_additions"] for report in reports) > 0
 
 

@@ -9,8 +9,8 @@ from hpcbpx.runtime.product import Product
 SLOW_MACHINE = Machine(flops=1e9)
 
 
-def cluster(sizes, behaviours=None, dead=(), machine=SLOW_MACHINE):
-    layout = virtual_layout([1] * sizes if isinstance(sizes, int) else sizes, 64 << 20)
+def cluster(sizes, behaviours=None, dead=(), machine=SLOW_MACHINE, memory=64 << 20):
+    layout = virtual_layout([1] * sizes if isinstance(sizes, int) else sizes, memory)
     frozen = {rank: Behaviour(frozen_from=0) for node in dead for rank in layout.nodes[node].ranks}
     return virtual_coordinator(layout, machine, frozen | (behaviours or {}))
 

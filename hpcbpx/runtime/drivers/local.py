@@ -23,7 +23,7 @@ _LONGEST_SLEEP = 3600.0
 
 class LocalLink:
     in_process = True
-    shared_memory = None
+    shared_memory: np.ndarray | None = None
     now = staticmethod(time.monotonic)
 
     def __init__(self, capacity: int, threads: int) -> None:

@@ -134,7 +134,7 @@ class WorkerLink:
                 idle = 0.0 if busy else time.monotonic() - last_event
                 # A relay may hang on a lost rank, so it is given up in the end.
                 if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
-                    return self._logic.stop and self._logic.stop.error
+                    return self._logic.stop.error if self._logic.stop else None
                 if self._rest(0.0 if busy or self._traffic.flowing else idle) or busy:
                     last_event = time.monotonic()
         finally:
@@ -171,6 +171,7 @@ class WorkerLink:
 
     def _transfer(self, job: Load | Forward) -> None:
         relayed = isinstance(job, Forward) or job.source != MASTER
+        start: Callable[..., MPI.Request]
         if isinstance(job, Load):
             start, place, peer, tag = self._comm.Irecv, job.target, job.source, job.ticket
         else:
