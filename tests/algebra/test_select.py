@@ -76,6 +76,6 @@ for a in (np.ones((300, 2)), np.ones((300, 2), int)):
     arithmetic.probe_symbol(c, arithmetic.draw_probes(np.random.default_rng(), 2))
 assert not {"numba", "scipy"} & set(sys.modules)
 select.warm_up()
-assert len(sys.modules["hpcbpx.algebra.sum_kernels"]._run.signatures) == 5
+assert len(sys.modules["hpcbpx.algebra.sum_kernels"]._run.signatures) == 7
 """
     subprocess.run([sys.executable, "-c", script], check=True, timeout=100)
