@@ -1,5 +1,6 @@
 """The Python interface. Arrays live on rank 0; the other ranks only work."""
 
+import os
 import sys
 import warnings
 from typing import TYPE_CHECKING, Any, Self
@@ -197,6 +198,8 @@ def _communicator(comm: "MPI.Intracomm | None") -> "MPI.Intracomm | None":
     launch = launched()
     if comm is None and "mpi4py.MPI" not in sys.modules and (launch is None or launch.size == 1):
         return None
+    # MPICH 4 otherwise checks each page of a shared window. It reads this when MPI starts.
+    os.environ.setdefault("MPIR_CVAR_SHM_SYMHEAP_RETRY", "0")
     from mpi4py import MPI
 
     comm = MPI.COMM_WORLD if comm is None else comm

@@ -19,6 +19,8 @@ _LEAVING_SECONDS = 1.0
 _SETTINGS = {
     # Messages to frozen ranks hold cells of a pool that all destinations share; there are 64 by default.
     "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
+    # MPICH 4 otherwise checks each page of a shared window for an address that is free on all ranks.
+    "MPIR_CVAR_SHM_SYMHEAP_RETRY": "0",
     # An idle OpenBLAS thread otherwise spins for a tenth of a second, on a core that a worker needs.
     "OPENBLAS_THREAD_TIMEOUT": "18",
     # Only shared windows are used, and this component prints errors while declining them.

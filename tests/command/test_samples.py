@@ -77,7 +77,8 @@ def test_on_three_nodes_with_a_silent_one(on_four_ranks, name):
     index = READ.index(name)
     assert_answer(dataset(on_four_ranks / f"{index}.h5"), name)
     facts = report(on_four_ranks / f"{index}.json")
-    assert (facts["nodes"], facts["reassigned_fraction"]) == (3, 0)
+    assert facts["nodes"] == 3
+    assert {event["node"] for event in facts["timeline"] if event["kind"] != "cancelled"} <= {1, 2}
 
 
 @pytest.mark.parametrize("name", [name for name in ENTRIES if name not in READ])
