@@ -40,10 +40,10 @@ test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
 	$(OPENMPI) $(PYTEST) $(OVER_MPI) $(ARGS)
 
 test-slurm: .venv/.tools .venv-openmpi/.ready ## job scripts on a private Slurm; needs root and tests/slurm/packages.txt
-	$(MPICH) -m pytest -q -rfEs tests/slurm $(ARGS)
+	$(MPICH) -m pytest -q -rfEs --numprocesses 4 --dist worksteal tests/slurm $(ARGS)
 
 test-hosts: .venv/.tools .venv-openmpi/.ready ## several hosts in network namespaces; needs root and tests/hosts/packages.txt
-	$(MPICH) -m pytest -q -rfEs tests/hosts $(ARGS)
+	$(MPICH) -m pytest -q -rfEs --numprocesses 2 tests/hosts $(ARGS)
 
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
 	@$(OLDEST) $(KERNELS)

@@ -42,5 +42,6 @@ for attempt in 1 2 3; do
     fi
     echo "attempt $attempt of 3 ended with status $status before the result was complete" >&2
     resume=(--resume)
+    sleep 2 # for a master that has lost its launcher to let go of the checkpoint
 done
 exit 1

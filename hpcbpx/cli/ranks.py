@@ -54,8 +54,9 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
     def give_up() -> None:
         waiting_for = "form nodes" if MPI.Is_initialized() else "start MPI"
         error = RunError(
-            f"set-up did not finish in {options.timeout:g} s: still waiting for all {launch.size or 'the'} ranks "
-            f"to {waiting_for}; one of them is frozen or dead, so check the hosts, or raise --timeout"
+            f"set-up did not finish in {options.timeout:g} s: "
+            f"still waiting for all {launch.size or 'the'} ranks to {waiting_for}; "
+            "one of them is frozen or dead, so check the hosts, or raise --timeout"
         )
         mpi_exit.abort(report_failure(error))
 

@@ -119,8 +119,18 @@ class Sandbox:
         wait_for(lambda: not self.processes(problem.directory), "the job's processes to go", 15, 0.05)
         assert self.run("ls", "-A", "/dev/shm") == ""
 
-    def children(self, process):
-        return [pid for pid in self._pids() if parent_of(pid) == process.pid]
+    def launcher(self, directory):
+        """The outermost mpiexec or srun that works in `directory`."""
+        names = (b"mpiexec", b"prterun", b"srun")
+        pids = [pid for pid in self.processes(directory) if _read(pid, "comm").startswith(names)]
+        return [pid for pid in pids if parent_of(pid) not in pids]
+
+    def kill(self, problem, victim):
+        """Kill the "launcher", the "master" or the "holder" of rank 1."""
+        rank, which = (1, HOLDER) if victim == "holder" else (0, RANK)
+        directory = problem.directory
+        (pid,) = self.launcher(directory) if victim == "launcher" else self.rank(rank, directory)[which]
+        os.kill(pid, signal.SIGKILL)
 
     def _pids(self):
         pids = (int(name) for name in os.listdir("/proc") if name.isdigit())

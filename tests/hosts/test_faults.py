@@ -6,7 +6,7 @@ from signal import SIGKILL, SIGSTOP
 import pytest
 
 from tests.hosts.problem import lasting
-from tests.hosts.sandbox import HOLDER, LIMIT_SECONDS, RANK, wait_for
+from tests.hosts.sandbox import LIMIT_SECONDS, wait_for
 
 
 def test_a_cut_link_is_survived(network, library, problem):
@@ -39,15 +39,11 @@ def test_a_killed_and_a_frozen_rank_are_survived(network, library, problem):
 @pytest.mark.parametrize("victim", ["launcher", "master", "holder"])
 def test_no_rank_outlives_a_killed_job(network, library, problem, victim):
     def strike():
-        os.kill(network.rank(1, problem.directory)[-1], SIGSTOP)
-        rank, which = (2, HOLDER) if victim == "holder" else (0, RANK)
-        (pid,) = (
-            network.children(job) if victim == "launcher" else network.rank(rank, problem.directory)[which]
-        )
-        os.kill(pid, SIGKILL)
+        os.kill(network.rank(2, problem.directory)[-1], SIGSTOP)
+        network.kill(problem, victim)
 
     # Without a code, the frozen rank keeps the job from finishing before it is ended.
-    job = network.multiply(library, (2, 1), problem, "--scheme=uncoded", *lasting(2))
+    job = network.multiply(library, (1, 1, 1), problem, "--scheme=uncoded", *lasting(2))
     network.after_first_round(problem, strike)
     assert job.wait(LIMIT_SECONDS) != 0
     network.assert_nothing_left(problem)

@@ -6,7 +6,7 @@ from signal import SIGKILL, SIGSTOP
 import pytest
 
 from tests.hosts.problem import lasting
-from tests.hosts.sandbox import BOTH, HOLDER, RANK
+from tests.hosts.sandbox import BOTH, HOLDER
 from tests.slurm.cluster import COMPLETED
 
 OPTIONS = ["--ranks-per-node=1", "--tolerate=1", *lasting(3)]
@@ -44,6 +44,7 @@ def test_srun_on_mpich_survives_a_killed_holder(slurm, problem):
     assert job.wait() == COMPLETED
     problem.assert_decoded_without(2)
     assert "attempt" not in problem.log()
+    assert "but the result is complete" in problem.log()
 
 
 @pytest.mark.parametrize(
@@ -52,13 +53,15 @@ def test_srun_on_mpich_survives_a_killed_holder(slurm, problem):
         ("mpiexec", "mpich", "master"),
         ("mpiexec", "openmpi", "holder"),
         ("srun", "mpich", "master"),
+        ("srun", "mpich", "launcher"),
         ("srun", "openmpi", "master"),
+        ("srun", "openmpi", "launcher"),
         ("srun", "openmpi", "holder"),
     ],
 )
 def test_a_killed_job_is_resumed(slurm, problem, script, library, victim):
     job = slurm.submit_script(script, library, problem, *lasting(1), ranks=2)
-    slurm.strike(problem, SIGKILL, *{"master": (0, RANK), "holder": (1, HOLDER)}[victim])
+    slurm.after_first_round(problem, lambda: slurm.kill(problem, victim))
     assert job.wait() == COMPLETED
     problem.assert_solved()
     assert problem.log().count("before the result was complete") == 1

@@ -92,7 +92,7 @@ def abort(status: int) -> NoReturn:
     if master_of_step and MPI.Is_initialized() and dismiss_step():
         os._exit(status)
     if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
-        # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. This is the line of PMI-1 that it would send.
+        # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. It would send this line of PMI-1.
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
     elif name == "Open MPI" and _end_through_pmix(status):
         pass
@@ -109,7 +109,7 @@ def _end_through_pmix(status: int) -> bool:
 
 
 def _is_changing_state() -> bool:
-    """Only a watchdog aborts from another thread, and the main one is then stuck in set-up or MPI_Finalize."""
+    """Only a watchdog aborts from another thread, while the main one is in set-up or MPI_Finalize."""
     return threading.current_thread() is not threading.main_thread()
 
 
@@ -126,7 +126,7 @@ def finalize(status: int, guarded: bool) -> NoReturn:
 
 
 class _ProgramStatus:
-    """Learns how the program ends. Python tells exit handlers nothing, so this watches the outermost frame."""
+    """Learns how the program ends by watching its outermost frame, since exit handlers are not told."""
 
     def __init__(self) -> None:
         self.status: object = 0
