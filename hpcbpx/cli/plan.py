@@ -41,6 +41,7 @@ from hpcbpx.sizes import parse_size
 _TYPES = ("float32", "float64", "complex64", "complex128", "int64")
 _MEMORY = 16 << 30
 _GFLOPS = 50
+_MANY_NODES = 12  # each day then takes longer to play, and days are more alike
 _MOST_NODES = 16_384
 _MOST_PROCESSES = 6
 
@@ -70,7 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     one("--stragglers", default="exponential", metavar="MODEL", help="see above")
     one("--straggle", action="append", metavar="NODE:SPEED", help="that node runs at that share of its speed")
     one("--speeds-from", type=Path, metavar="REPORT", help="the nodes and speeds of an earlier --report")
-    add("--days", default="3", metavar="N", help="bad days to play for each scheme (default: 3)")
+    add("--days", metavar="N", help=f"bad days to play (default: 3, or 1 from {_MANY_NODES} nodes)")
     add("--seed", default="0", help="of the bad days (default: 0)")
     add_scheme_arguments(parser)
     parser.epilog = (
@@ -168,8 +169,8 @@ def _weather(args: argparse.Namespace, options: Options, past: PastRun | None, n
     if options.straggle:
         listed = ", ".join(f"node {node} at {speed:g}" for node, speed in options.straggle)
         return weather.given(dict(options.straggle), nodes, listed)
-    days, seed = count("--days", args.days, most=1000), count("--seed", args.seed, least=0)
-    return weather.modelled(args.stragglers, nodes, days, seed)
+    days = count("--days", args.days or (3 if nodes < _MANY_NODES else 1), most=1000)
+    return weather.modelled(args.stragglers, nodes, days, count("--seed", args.seed, least=0))
 
 
 def _rate(name: str, text: str) -> float:

@@ -2,7 +2,10 @@
 
 import math
 import multiprocessing
+import os
+import signal
 import statistics
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
@@ -49,8 +52,11 @@ class Advice:
     @property
     def recommended(self) -> Prediction | None:
         """None if no scheme finishes on every day."""
-        fastest = min(prediction.expected_seconds for prediction in self.predictions)
-        near = (p for p in self.predictions if p.expected_seconds <= (1 + MARGIN) * fastest)
+        # Where nothing straggles, a code can only lead by an accident of its batches' shapes.
+        needless = [p for p in self.predictions if p.scheme in WITHOUT_CODE and not p.bad]
+        candidates = needless or self.predictions
+        fastest = min(prediction.expected_seconds for prediction in candidates)
+        near = (p for p in candidates if p.expected_seconds <= (1 + MARGIN) * fastest)
         return next(near) if fastest < math.inf else None
 
 
@@ -130,8 +136,24 @@ def _mapping(processes: int) -> Iterator[Callable[..., Iterator[Prediction | str
     if processes == 1:
         yield map
         return
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _follow_parent)
     try:
         yield pool.map
+    except KeyboardInterrupt:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        raise
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it, however it ends."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

@@ -149,7 +149,7 @@ class _Run:
         self._tile_bytes = max(self._tile_bytes, operands + result * (1 + bool(depth.start)))
         meter.begin(round_)
         meter.spend(fresh / case.disk_rate)
-        meter.work_through(operands)  # norms and probes
+        meter.read_through(fresh)  # for the norms
         coordinator.run(round_, meter, self.tally)
         meter.work_through(result * bool(depth.start))
         if depth.stop == self._setting.problem.shape.depth:

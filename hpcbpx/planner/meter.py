@@ -48,11 +48,15 @@ class Meter(VirtualLink):
 
     def begin(self, round_: Round) -> None:
         self._round = round_
+        self._probed: set[range] = set()
         for owner in [owner for owner in self._scratch if isinstance(owner, Block | Cell)]:
             self._release(owner)
 
     def work_through(self, size: float) -> None:
         self.spend(size / self._machine.copy_rate)
+
+    def read_through(self, size: float) -> None:
+        self.work_through(size / 2)
 
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
         for order in orders:
@@ -87,9 +91,16 @@ class Meter(VirtualLink):
             self.work_through(size)
 
     def settle(self, state: CellState) -> Collection[Flight] | None:
+        plan, depth = self._round.plan, state.cell.stripe.depth
+        if depth not in self._probed:
+            self._probed.add(depth)
+            rows, columns = plan.problem.shape.rows, plan.problem.shape.columns
+            width = self._scale * rows + (self._scale if plan.summed else 1) * columns
+            self.read_through(len(depth) * width * plan.problem.arithmetic.operand_type.itemsize)
         symbols = self._release(state.cell)
         verified = self._scale * self._symbol_bytes(state.cell.area)
-        self.work_through(verified / 2 + (verified + symbols) * bool(symbols))
+        self.read_through(verified)
+        self.work_through(verified + symbols if symbols else 0)
         return None
 
     def _weight(self, rank: int, job: Load | Multiply) -> float:

@@ -110,7 +110,7 @@ def _verdict(advice: Advice) -> str:
     if best is None:
         return "recommended: none of these, since each fails on some of the days"
     flags = f"--scheme {best.scheme}" + f" --tolerate {best.tolerate}" * (best.scheme not in WITHOUT_CODE)
-    reason = f"the plainest within {MARGIN:.0%} of the best expected time"
+    reason = f"the plainest within {MARGIN:.0%} of the best expected time" if best.bad else "no stragglers"
     return f"recommended: {'no code, ' * _is_plain(best)}{flags} ({reason})"
 
 
