@@ -98,8 +98,9 @@ def _speeds(value: Any) -> tuple[tuple[int, float], ...]:
     speeds = {}
     for entry in value if isinstance(value, Iterable) and not isinstance(value, str) else [value]:
         try:
-            node, speed = entry.split(":") if isinstance(entry, str) else entry
-            node, speed = int(node) if isinstance(node, str) else operator.index(node), float(speed)
+            first, second = entry.split(":") if isinstance(entry, str) else entry
+            node = int(first) if isinstance(first, str) else operator.index(first)
+            speed = float(second)
         except (TypeError, ValueError):
             node = -1
         if node < 0 or not 0 <= speed <= 1:

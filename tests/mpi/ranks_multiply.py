@@ -1,3 +1,5 @@
+from unittest import mock
+
 import numpy as np
 import pytest
 
@@ -46,10 +48,9 @@ def test_rank_0s_mistake_is_raised_on_every_rank(comm, options, message):
 
 @pytest.mark.mpi(min_size=2)
 def test_failed_run_is_raised_on_every_rank(comm):
-    options = {"scheme": "uncoded", "straggle": {0: 0}, "timeout": 0.5} if comm.rank == 0 else {}
-    comm.Barrier()  # the timeout also covers the wait for all ranks to join
-    with pytest.raises(hpcbpx.RunError, match="no node has answered"):
-        hpcbpx.multiply(*operands(), comm=comm, **options)
+    failing = mock.patch("hpcbpx.runtime.compute._multiply", side_effect=ZeroDivisionError("planted"))
+    with failing, pytest.raises(hpcbpx.RunError, match="ZeroDivisionError: planted"):
+        hpcbpx.multiply(*operands(), comm=comm, scheme="uncoded")
 
 
 def test_two_halves_of_the_world_multiply_apart(comm):
