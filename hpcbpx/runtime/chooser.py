@@ -41,6 +41,8 @@ class Chooser:
         self._roster = roster
         self._supply = supply
         self._forecast = forecast
+        self.sitting_out: set[Member] = set()
+        """Workers for which no other node's share is sought just now."""
         self._workers = sum(round_.plan.problem.node_sizes)
         self._small_batch = min(max(ledger.deficit / self._workers / 6, _SMALL_BATCH[0]), _SMALL_BATCH[1])
         self._itemsize = round_.plan.problem.arithmetic.symbol_type.itemsize
@@ -61,7 +63,8 @@ class Chooser:
         # The stripe that lacks most comes first, which spreads a loss evenly over the nodes that cover it.
         for track in sorted(live, key=lambda track: -self._lack(member, track)):
             yield self._along(track)
-        yield self._stranded(member, now)
+        if member not in self.sitting_out:
+            yield self._stranded(member, now)
 
     def _lack(self, member: Member, track: Track) -> float:
         state, lane = track.entries[track.cursor]

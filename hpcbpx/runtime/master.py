@@ -24,6 +24,8 @@ from hpcbpx.sizes import format_size
 _QUEUE_DEPTH = 2
 """A worker has its next batch in hand when it finishes one."""
 _MOST_FAILURES = 3
+_SEARCHERS = 16
+"""Idle workers for which one review seeks other nodes' work, which takes milliseconds each."""
 
 
 @dataclass
@@ -161,7 +163,11 @@ class Master:
                     self._ledger.doubt(flight)
         if self._hungry:
             self._forecast.find_stranded(now)
-        self._feed_all([*self._waiting, *self._hungry], now)
+        # Those fed last rejoin the hungry last, so all search in turn.
+        hungry = list(self._hungry)
+        self._chooser.sitting_out = set(hungry[_SEARCHERS:])
+        self._feed_all([*self._waiting, *hungry[_SEARCHERS:], *hungry[:_SEARCHERS]], now)
+        self._chooser.sitting_out = set()
 
     def on_verdict(self, state: CellState, wrong: Collection[Flight] | None, now: float) -> None:
         """`wrong` is None if the cell is right, and otherwise holds the answers that are to blame."""
