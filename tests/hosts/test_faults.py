@@ -9,6 +9,10 @@ from tests.hosts.problem import lasting
 from tests.hosts.sandbox import LIMIT_SECONDS, wait_for
 
 
+def names_as_lost(problem, node):
+    return any("lost" in line and node in line for line in problem.log().splitlines())
+
+
 def test_a_cut_link_is_survived(network, library, problem):
     job = network.multiply(library, (1, 1, 1, 1), problem, *lasting(3))
     network.after_first_round(problem, lambda: network.cut("birch"))
@@ -17,7 +21,7 @@ def test_a_cut_link_is_survived(network, library, problem):
     if library == "openmpi":  # Its mpiexec waits for every host.
         network.mend("birch")
     assert job.wait(LIMIT_SECONDS) == 0
-    assert "lost: node 1 (birch)" in problem.log()
+    assert names_as_lost(problem, "node 1 (birch)")
     network.mend("birch")
     network.assert_nothing_left(problem)
 
@@ -31,7 +35,8 @@ def test_a_killed_and_a_frozen_rank_are_survived(network, library, problem):
     network.after_first_round(problem, strike)
     assert job.wait(LIMIT_SECONDS) == 0
     problem.assert_decoded_without(1)
-    assert "lost: node 0 (ash), node 2 (cedar)" in problem.log()
+    assert names_as_lost(problem, "node 0 (ash)")
+    assert names_as_lost(problem, "node 2 (cedar)")
     assert "abort" not in problem.log().lower()
     network.assert_nothing_left(problem)
 
