@@ -71,7 +71,7 @@ def advise(
     results: dict[tuple[str, int | None], Prediction | str] = {}
     with _mapping(processes) as map_:
 
-        def try_all(trials: list[tuple[str, int | None]]) -> None:
+        def try_all(trials: Sequence[tuple[str, int | None]]) -> None:
             trials = [trial for trial in trials if trial not in results]
             chosen = [replace(options, scheme=name, tolerate=tolerate) for name, tolerate in trials]
             results.update(zip(trials, map_(attempt, chosen), strict=True))

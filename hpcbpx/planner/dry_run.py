@@ -25,6 +25,7 @@ _ENOUGH_MESSAGES = 600
 # What BLAS, HDF5 and MPI touch during a product; benchmarks/planner.py checks the sums.
 _RANK_BYTES = 4 << 20
 _MASTER_BYTES = 4 << 20
+_READER_BYTES = 30 << 20  # a worker that reads files loads HDF5, and goes slab by slab
 
 _Place = tuple[slice, slice, slice]
 
@@ -182,7 +183,8 @@ class _Run:
             round(totals["messages"]),
             self.tally.volume[Role.PARITY] / volume,
             self.tally.volume[Role.REASSIGNED] / volume,
-            node_memory + _RANK_BYTES * max(self._case.node_sizes),
+            node_memory
+            + (_RANK_BYTES + _READER_BYTES * self._case.read_on_nodes) * max(self._case.node_sizes),
             self._tile_bytes + round(self._meter.scratch_peak) + _MASTER_BYTES,
             cut_short or sample.scale > 1 or sample.merged > 1,
         )
