@@ -1,6 +1,7 @@
 """The life of one rank of `hpcbpx multiply` under a launcher."""
 
 import argparse
+import contextlib
 import os
 import signal
 from typing import TYPE_CHECKING, NoReturn
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from hpcbpx.runtime.drivers.mpi_session import Session
 
 _LEAVING_SECONDS = 1.0
+_HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
 _SETTINGS = {
     # Messages to frozen ranks hold cells of a pool that all destinations share; there are 64 by default.
     "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
@@ -75,6 +77,9 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
             mpi_exit.finalize(0, guarded=False)
         status, lost = _lead(session, args, options, console)
     except Exception as error:
+        if launch.rank and MPI.Is_initialized():
+            with contextlib.suppress(MPI.Exception):
+                MPI.COMM_WORLD.Isend(b"", 0, _HAS_SPOKEN).Test()
         mpi_exit.abort(report_failure(error, f"rank {launch.rank}"))
     if lost:
         mpi_exit.abort(status)
@@ -85,13 +90,20 @@ def _lead(
     session: "Session", args: argparse.Namespace, options: Options, console: Console
 ) -> tuple[int, list[int]]:
     """Returns the exit status, and the ranks that are lost."""
+    from mpi4py import MPI
+
     from hpcbpx.cli.job import finish, run_job
 
     assert session.coordinator is not None
     try:
         report = run_job(args, options, session.coordinator, session.blas_threads, console)
     except Exception as error:
-        return report_failure(error), session.stop(_LEAVING_SECONDS)
+        # A worker's abort reaches the master as a signal, which needs no message of its own.
+        told = False
+        with contextlib.suppress(MPI.Exception):  # a dead peer
+            told = MPI.COMM_WORLD.Iprobe(tag=_HAS_SPOKEN)
+        status = 1 if told else report_failure(error)
+        return status, session.stop(_LEAVING_SECONDS)
     lost = session.stop(_LEAVING_SECONDS)
     try:
         finish(report, lost, args, console)

@@ -26,7 +26,9 @@ def assert_failed(done, status, *phrases):
     assert "Traceback" not in said
     assert not done.stdout.strip()
     # Open MPI adds a notice of its own about any status but 0.
-    (message,) = [line for line in done.stderr.splitlines() if line.startswith("hpcbpx:")]
+    messages = [line for line in done.stderr.splitlines() if line.startswith("hpcbpx:")]
+    assert len(messages) == 1, said
+    (message,) = messages
     assert message.startswith("hpcbpx: error: ")
     for phrase in phrases:
         assert phrase in message
