@@ -23,7 +23,7 @@ most_restarts=${HPCBPX_MOST_RESTARTS:-20}
 report=hpcbpx-$SLURM_JOB_ID.json
 rm -f "$report"
 
-hpcbpx multiply --ranks "$SLURM_NTASKS" --report "$report" --resume "$@" &
+hpcbpx multiply --ranks "$SLURM_NTASKS" --resume "$@" --report "$report" &
 launcher=$!
 out_of_time=false
 trap 'out_of_time=true; kill -TERM "$launcher"' USR1
@@ -42,7 +42,7 @@ status=$?
 if [[ -e $report ]]; then
     exit 0
 elif ! $out_of_time; then
-    exit "$status"
+    exit $((status ? status : 1)) # a launcher that takes a signal may exit with 0
 elif ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
     echo "unfinished after $most_restarts restarts; submit again, with more --time or less --memory" >&2
     exit 1

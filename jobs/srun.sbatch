@@ -31,14 +31,14 @@ await() {
 resume=()
 for attempt in 1 2 3; do
     srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
-        --kill-on-bad-exit=0 --no-kill hpcbpx multiply --report "$report" "${resume[@]}" "$@" &
+        --kill-on-bad-exit=0 --no-kill hpcbpx multiply "${resume[@]}" "$@" --report "$report" &
     await $!
     status=$?
-    # 0, 1 and 2 are hpcbpx's own. Any other status means that the ranks or their launcher were killed.
-    if [[ -e $report ]] && ((status != 0)); then
-        echo "the launcher ended with status $status, but the result is complete" >&2
+    # The report decides, since a launcher that gives up on a host or takes a signal may exit with 0.
+    if [[ -e $report ]]; then
+        ((status == 0)) || echo "the launcher ended with status $status, but the result is complete" >&2
         exit 0
-    elif ((status <= 2)); then
+    elif ((status == 1 || status == 2)); then # hpcbpx's own, and it has said why
         exit "$status"
     fi
     echo "attempt $attempt of 3 ended with status $status before the result was complete" >&2

@@ -24,7 +24,7 @@ counts+=("$SLURM_NTASKS")
 for ranks in "${counts[@]}"; do
     # One thread a rank, or the smaller runs would take the idle cores too.
     OMP_NUM_THREADS=${SLURM_CPUS_PER_TASK:-1} hpcbpx multiply --ranks "$ranks" \
-        -o "$directory/C.h5" --overwrite --report "$directory/$ranks.json" "$@"
+        "$@" -o "$directory/C.h5" --overwrite --report "$directory/$ranks.json"
 done
 
 python3 - "$directory" "${counts[@]}" <<'PYTHON' | tee "$directory/scaling.csv"

@@ -23,7 +23,8 @@ def test_a_cut_link_is_survived(slurm, problem, script, library):
     wait_for(lambda: job.field("JobState") == "COMPLETING", "the script's end", pause=0.2)
     problem.assert_decoded_without(2)
     assert [node["host"] for node in problem.report()["node_details"]] == ["birch", "cedar", "elm"]
-    assert ("but the result is complete" in problem.log()) == ((script, library) != ("mpiexec", "mpich"))
+    if (script, library) != ("srun", "openmpi"):  # That srun gives up about when the script would kill it.
+        assert ("but the result is complete" in problem.log()) == ((script, library) != ("mpiexec", "mpich"))
     slurm.mend("cedar")
     assert job.wait() == COMPLETED
 

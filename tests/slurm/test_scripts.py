@@ -4,6 +4,7 @@ import csv
 import json
 import os
 import shlex
+import shutil
 import subprocess
 from signal import SIGSTOP
 
@@ -76,6 +77,16 @@ def test_one_process_inside_a_larger_allocation(slurm, problem, prefix):
     problem.assert_solved()
     assert problem.report()["nodes"] == 1
     assert "hpcbpx:" not in problem.log()
+
+
+@pytest.mark.parametrize("script", ["mpiexec", "srun", "requeue"])
+def test_status_0_without_a_report_is_no_success(tmp_path, script):
+    for name in ("hpcbpx", "srun", "sleep"):
+        (tmp_path / name).symlink_to(shutil.which("true"))
+    (tmp_path / "hpcbpx-7.json").write_text("left by an earlier job of the same number")
+    variables = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
+    done = subprocess.run(["bash", JOBS / f"{script}.sbatch"], cwd=tmp_path, env=variables, timeout=60)
+    assert done.returncode == 1
 
 
 def test_shellcheck():
