@@ -62,7 +62,7 @@ class Product:
         self.warnings = [*self.setting.scheme.warnings, *self._first_plan.warnings]
         coordinator.drill(self.setting.nodes, dict(options.straggle))
         self._tiles: dict[int, Tile] = {}
-        self._tally = Tally()
+        self._tally = Tally.within(self.setting.budget.master)
         self._phases = dict.fromkeys(("read", "multiply", "write"), 0.0)
         self._rounds = 0
         self._began = coordinator.link.now()

@@ -13,6 +13,9 @@ from hpcbpx.runtime.layout import Node
 from hpcbpx.runtime.messages import Place
 
 _MOST_EVENTS = 50_000
+_FEWEST_EVENTS = 2_000
+_BUDGET_PER_EVENT = 16 << 10
+"""An event takes up to 2 KiB of the master's memory while the report is written."""
 
 
 @dataclass(eq=False)
@@ -56,7 +59,12 @@ class Tally:
     events: list[tuple[int, int, str, float, float]] = field(default_factory=list)
     """Node, rank, kind of work, start and end."""
     cutoffs: list[float] = field(default_factory=list)
+    most_events: int = _MOST_EVENTS
+
+    @classmethod
+    def within(cls, budget: int) -> "Tally":
+        return cls(most_events=min(max(budget // _BUDGET_PER_EVENT, _FEWEST_EVENTS), _MOST_EVENTS))
 
     def record(self, node: int, rank: int, kind: str, start: float, end: float) -> None:
-        if len(self.events) < _MOST_EVENTS:
+        if len(self.events) < self.most_events:
             self.events.append((node, rank, kind, start, end))
