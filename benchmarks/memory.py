@@ -146,7 +146,8 @@ def run_shapes(directory: Path, args: argparse.Namespace) -> bool:
 
 
 def run_huge(directory: Path) -> bool:
-    with Job(directory, 2, [sys.executable, Path(__file__).with_name("huge_messages.py")]) as job:
+    program = [sys.executable, Path(__file__).with_name("huge_messages.py")]
+    with Job(directory, 2, program, limit=_LIMIT_SECONDS) as job:
         passed = job.wait() == 0
         print(f"{mpi_library()}\n{job.output}", end="", flush=True)
 

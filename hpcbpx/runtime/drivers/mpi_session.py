@@ -52,6 +52,7 @@ class Session:
 
     def __init__(self, comm: MPI.Intracomm, ranks_per_node: int | None, coded: bool, timeout: float) -> None:
         """Only rank 0's arguments count. `coded` foretells that even one host will be cut into nodes."""
+        self._window: MPI.Win | None = None
         self.comm, request = comm.Idup()
         if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
             raise _unfinished_set_up(timeout, f"all {comm.size} ranks to join")
@@ -59,7 +60,7 @@ class Session:
         self.comm.Set_errhandler(MPI.ERRORS_RETURN)
         # MPI has no form of these calls that could be given up.
         with watchdog(timeout if comm.rank == MASTER else 0.0, functools.partial(_end_job, timeout)):
-            if previous := comm.Get_attr(_session_key()):
+            if isinstance(previous := comm.Get_attr(_session_key()), Session):
                 previous._free()
             comm.Set_attr(_session_key(), self)
             facts, layout = self._form_nodes(ranks_per_node, coded)
@@ -116,9 +117,8 @@ class Session:
         layout, shares = _share_out(facts, ranks_per_node, coded) if facts else (None, None)
         window, size, threads, warm = self.comm.scatter(shares)
         self.blas_threads: int = threads
-        self._node = host.Split(MPI.UNDEFINED if window is None else window)
+        self._node: MPI.Comm = host.Split(MPI.UNDEFINED if window is None else window)
         host.Free()
-        self._window: MPI.Win | None = None
         self._memory = None if window is None else self._allocate(size)
         if warm:
             try:
@@ -146,11 +146,12 @@ class Session:
     def _allocate(self, size: int) -> np.ndarray:
         if self._node.size == 1:
             return private_memory(size)
+        assert isinstance(self._node, MPI.Intracomm)
         # Otherwise MPICH looks for an address that is free on every rank, page by page.
         info = MPI.Info.Create({"alloc_shared_noncontig": "true"})
         self._window = MPI.Win.Allocate_shared(size if self._node.rank == 0 else 0, 1, info, self._node)
         info.Free()
-        return np.frombuffer(self._window.Shared_query(0)[0], np.uint8)
+        return np.asarray(self._window.Shared_query(0)[0], np.uint8)
 
     def _free(self) -> None:
         if self in unfinished:
