@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import mmap
 import os
+import re
 import select
 import signal
 import sys
@@ -12,6 +13,7 @@ import time
 from collections.abc import Callable
 from pathlib import Path
 
+from hpcbpx.host.cgroups import PROC, read_text
 from hpcbpx.host.environment import number as environment_number
 from hpcbpx.host.twin import fork_sharing_files
 
@@ -57,11 +59,19 @@ def end_with_launcher() -> None:
     def watch() -> None:
         while os.getppid() == launcher:
             time.sleep(_CHECK_SECONDS)
+        _unlink_segments(os.getpid())
         os.kill(os.getpid(), signal.SIGTERM)
         time.sleep(_CLEAN_UP_SECONDS)
         os._exit(1)
 
     threading.Thread(target=watch, name="hpcbpx-orphan", daemon=True).start()
+
+
+def _unlink_segments(rank: int) -> None:
+    """Open MPI leaves its files in shared memory for its launcher to remove."""
+    for path in re.findall(r"/dev/shm/sm_segment\.\S+$", read_text(PROC / f"{rank}/maps"), re.MULTILINE):
+        with contextlib.suppress(OSError):
+            os.unlink(path)
 
 
 def _stay() -> None:
@@ -103,6 +113,8 @@ def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
 
     def check(*_: object) -> None:
         if os.getppid() != launcher:
+            for pid in living:
+                _unlink_segments(pid)
             leave(1)
         if 0 < _exit_deadline[0] < time.monotonic():
             signal.setitimer(signal.ITIMER_REAL, 0)

@@ -48,7 +48,7 @@ def test_no_rank_outlives_a_killed_job(network, library, problem, victim):
         network.kill(problem, victim)
 
     # Without a code, the frozen rank keeps the job from finishing before it is ended.
-    job = network.multiply(library, (1, 1, 1), problem, "--scheme=uncoded", *lasting(2))
+    job = network.multiply(library, (2, 1), problem, "--scheme=uncoded", *lasting(2))
     network.after_first_round(problem, strike)
     assert job.wait(LIMIT_SECONDS) != 0
     network.assert_nothing_left(problem)
