@@ -70,6 +70,13 @@ def test_the_wrong_plugin_is_named(slurm, problem, library, plugin, remedy):
     problem.assert_nothing_written()
 
 
+@pytest.mark.parametrize(("library", "plugin"), [("mpich", "pmi2"), ("openmpi", "pmix")])
+def test_doctor_checks_an_srun_launch(slurm, problem, library, plugin):
+    job = slurm.submit(library, problem, "--wrap", f"srun --mpi={plugin} hpcbpx doctor", ranks=2)
+    assert job.wait() == COMPLETED
+    assert problem.log().count("srun started a job of size 2") == 1
+
+
 @pytest.mark.parametrize("prefix", [[], ["srun", "--ntasks=1"]], ids=["plain", "one_task"])
 def test_one_process_inside_a_larger_allocation(slurm, problem, prefix):
     command = [*prefix, "hpcbpx", "multiply", *problem.words, "--report=r.json"]
