@@ -69,9 +69,15 @@ def in_transfer(number, direction, skipped):
     Session.serve = serve_watched
 
 
-def on_leaving(number, call):
-    """After its last answer, in place of the C function `call`: "MPI_Finalize", or else "exit"."""
-    setattr(ctypes.CDLL, call, lambda *_: signal_self(number))
+def on_leaving(number, moment):
+    """After its last answer: at the "start" or the "end" of MPI_Finalize, or at the "exit" that follows."""
+
+    def stop(library, *_):
+        if moment == "end":
+            library["MPI_Finalize"]()
+        signal_self(number)
+
+    setattr(ctypes.CDLL, "exit" if moment == "exit" else "MPI_Finalize", stop)
 
 
 def wrong_numbers(error, skipped):

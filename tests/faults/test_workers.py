@@ -54,12 +54,12 @@ def test_ranks_lost_in_mid_transfer(problem, env):
 
 
 @pytest.mark.parametrize(
-    ("number", "call"),
-    [(signal.SIGSTOP, "MPI_Finalize"), (signal.SIGSTOP, "exit"), (signal.SIGKILL, "exit")],
-    ids=["frozen_in_finalize", "frozen_after_it", "killed_after_it"],
+    ("number", "moment"),
+    [(signal.SIGSTOP, "start"), (signal.SIGSTOP, "end"), (signal.SIGKILL, "exit")],
+    ids=["frozen_before_finalize", "frozen_at_its_end", "killed_after_it"],
 )
-def test_a_rank_lost_while_it_leaves(problem, number, call):
-    with Multiplication(problem.directory, 2, command=sabotaged({1: ["on_leaving", number, call]})) as job:
+def test_a_rank_lost_while_it_leaves(problem, number, moment):
+    with Multiplication(problem.directory, 2, command=sabotaged({1: ["on_leaving", number, moment]})) as job:
         job.await_set_up()
         report = problem.assert_solved(job)
         assert f"saboteur: signal {number}" in job.output or lost_ranks(report) == [1]

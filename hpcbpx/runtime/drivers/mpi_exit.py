@@ -28,7 +28,10 @@ from hpcbpx.runtime.drivers import pmix
 from hpcbpx.runtime.drivers.mpi_segments import unlink_message_segments
 
 _FINALIZE_SECONDS = 1.5
-_LONGEST_FINALIZE_SECONDS = 60.0
+# For a worker that is lost inside MPI_Finalize once the master is through. Launchers other than Hydra may
+# take its holder's exit for a failure, so there it must not overtake a master that is only slow.
+_LONGEST_FINALIZE_SECONDS = 2.0
+_LONGEST_FINALIZE_SECONDS_ELSEWHERE = 15.0
 _EXIT_SECONDS = 1.0
 _OUTPUT_SECONDS = 0.05
 _UNREAD_SECONDS = 1.0
@@ -117,7 +120,9 @@ def finalize(status: int, guarded: bool) -> NoReturn:
     """With `guarded`, abort instead if a rank is lost at this last moment."""
     _flush()
     with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
-        exit_within(_LONGEST_FINALIZE_SECONDS)
+        launch = launched()
+        patient = launch and launch.name != "Hydra"
+        exit_within(_LONGEST_FINALIZE_SECONDS_ELSEWHERE if patient else _LONGEST_FINALIZE_SECONDS)
         _library().MPI_Finalize()
     exit_within(_EXIT_SECONDS)
     # C's exit, since MPICH signs off with its launcher there, and Python has nothing left to do.
