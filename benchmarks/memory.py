@@ -72,6 +72,7 @@ def check_result(directory: Path) -> None:
 def peaks_of(job: Multiplication, ranks: int) -> list[int]:
     """A rank's peak is the kernel's high-water mark, with shared pages divided among those who map them."""
     private, mapped, shared = [0] * ranks, [0] * ranks, [0] * ranks
+    job.wait_until(job.survey, interval=0.05)
     job.await_set_up()
     while job.running:
         for rank in range(ranks):
