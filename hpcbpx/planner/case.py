@@ -11,7 +11,7 @@ from hpcbpx.runtime.drivers.virtual import Machine, virtual_layout
 from hpcbpx.runtime.setting import Setting
 
 MESSAGE_SECONDS = 3e-4
-"""What a reply costs the master's logic, as benchmarks/scale.py measures it."""
+"""What a reply costs the master's logic on a small cluster; benchmarks/scale.py measures it."""
 
 
 class Fate(NamedTuple):
