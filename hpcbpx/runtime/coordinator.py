@@ -164,4 +164,6 @@ class Coordinator:
                 for send in sends
                 if numbers and send.piece and isinstance(send.order, Job)
             }
-            self.link.send(rank, [send.order for send in sends], pieces)
+            orders = [send.order for send in sends]
+            self.link.send(rank, orders, pieces)
+            self.roster.on_sent(rank, orders, self.link.now())

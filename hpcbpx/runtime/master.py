@@ -78,6 +78,7 @@ class Master:
         self._waiting_for: dict[Piece, dict[Member, None]] = defaultdict(dict)
         self._hungry: dict[Member, None] = {}
         self._began = self._heard = self._reviewed = now
+        self._replies_past_due = 0
 
     @property
     def finished(self) -> bool:
@@ -91,7 +92,8 @@ class Master:
     def wake_at(self) -> float:
         """When `on_timer` is due if no reply comes first."""
         deadline = self._heard + self._round.timeout if self._round.timeout else math.inf
-        return min(deadline, self._review_due) if self._hungry or self._waiting else deadline
+        wanted = self._hungry or self._waiting or self._replies_past_due
+        return min(deadline, self._review_due) if wanted else deadline
 
     @property
     def _review_due(self) -> float:
@@ -141,7 +143,9 @@ class Master:
             self._feed(sibling, now)
         for other in list(self._waiting_for[relayable])[:2] if relayable else ():
             self._feed(other, now)
-        if now >= self._review_due:
+        # Replies that piled up while the master was busy go first, or their senders would look late.
+        self._replies_past_due += now >= self._review_due
+        if self._replies_past_due > _QUEUE_DEPTH * len(self._roster.members):
             self.on_timer(now)
 
     def on_timer(self, now: float) -> None:
@@ -152,7 +156,7 @@ class Master:
                 f"no node has answered for {self._round.timeout:g} s; still waiting for results from "
                 f"{names or 'the nodes'}; check those hosts, or raise the timeout"
             )
-        self._reviewed = now
+        self._reviewed, self._replies_past_due = now, 0
         self._roster.take_stock()
         if self._roster.measured or self._hungry:
             self._forecast.doubt_slow_batches(now)

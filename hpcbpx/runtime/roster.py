@@ -114,6 +114,15 @@ class Roster:
         self.outbox.append(Send(member.rank, pending.job, piece))
         return pending
 
+    def on_sent(self, rank: int, orders: list[Order], now: float) -> None:
+        """Packing can take long, and a worker that had nothing else to do is not late for that."""
+        member = self.members[rank]
+        if (queue := member.queue) and any(queue[0].job is order for order in orders):
+            member.since = now
+        for order in orders:
+            if isinstance(order, Job):
+                member.pending[order.ticket].sent = now
+
     def cancel(self, member: Member, jobs: Iterable[Pending]) -> None:
         fresh = [pending for pending in jobs if not pending.cancelled]
         for pending in fresh:

@@ -1,5 +1,6 @@
 """The master's decisions, in virtual time, where they are exactly repeatable."""
 
+import itertools
 import math
 
 import numpy as np
@@ -166,3 +167,20 @@ def test_a_short_fault_campaign():
     reports = [run_case(seed) for seed in range(120)]
     assert sum(report["recovered_fraction"] > 0 for report in reports) > 30
     assert sum(report["reassigned_fraction"] > 0 for report in reports) > 10
+
+
+@pytest.mark.parametrize("stalled_call", range(10))
+def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call):
+    coordinator, calls = cluster(5, dead=[1]), itertools.count()
+    send = coordinator.link.send
+
+    def slow_send(*arguments):
+        coordinator.link.spend(3 * (next(calls) == stalled_call))
+        send(*arguments)
+
+    coordinator.link.send = slow_send
+    a, b = operands((200, 640, 600))
+    c, report = multiply(coordinator, a, b, encode_on="master", relay="off")
+    assert np.allclose(c, a.T @ b)
+    assert report["seconds"] > 3
+    assert report["reassigned_fraction"] == 0
