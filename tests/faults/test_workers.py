@@ -44,10 +44,16 @@ def test_a_node_outlives_its_first_or_another_rank(problem):
 
 @pytest.mark.parametrize("env", [{}, WITHOUT_CROSS_PROCESS_COPY], ids=["default", "no_cross_process_copy"])
 def test_ranks_lost_in_mid_transfer(problem, env):
-    acts = {1: ["in_transfer", signal.SIGSTOP, "receive", 0], 3: ["in_transfer", signal.SIGKILL, "send", 0]}
+    freeze = ["in_transfer", signal.SIGSTOP, "receive", 0]
+    acts = {1: freeze, 2: freeze, 3: ["in_transfer", signal.SIGKILL, "send", 0]}
     options = ("--ranks-per-node=1", "--tolerate=2")
     with Multiplication(problem.directory, 4, *options, command=sabotaged(acts), env=env) as job:
         job.await_set_up()
+        # Rank 2 waits, lest it finish the job alone before rank 3 has sent anything.
+        assert job.wait_until(lambda: job.output.count("saboteur: signal") == 3, 0.02), job.output
+        job.survey()  # a saboteur loads MPI before it forks, so an early look finds its holder
+        assert job.wait_until(lambda: job.rank(2).status() == "stopped"), job.output
+        job.strike(2, signal.SIGCONT)
         report = problem.assert_solved(job)
     assert lost_ranks(report) == [1, 3]
     assert report["recovered_fraction"] > 0.4
