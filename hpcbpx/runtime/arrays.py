@@ -1,5 +1,6 @@
 """Operands and results that are NumPy arrays, and views of others."""
 
+import mmap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -24,6 +25,14 @@ def copy_block(target: np.ndarray, source: np.ndarray, threads: int = 1) -> None
     for rows in spans(source.shape[0], _CACHED_SIDE):
         for columns in spans(source.shape[1], _CACHED_SIDE):
             target[rows, columns] = source[rows, columns]
+
+
+def touch_pages(fresh: np.ndarray, threads: int) -> None:
+    """Shared memory comes in small pages, and one thread takes longer to get them than to read a file."""
+    if threads > 1 and fresh.nbytes > _THREADED_BYTES:
+        firsts = fresh.reshape(-1)[:: mmap.PAGESIZE // fresh.itemsize]
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(np.copyto, np.array_split(firsts, threads), [fresh.dtype.type(0)] * threads))
 
 
 @dataclass(frozen=True, eq=False)

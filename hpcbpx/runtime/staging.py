@@ -15,7 +15,7 @@ from hpcbpx.algebra.verification import Probes
 from hpcbpx.matrix import Matrix
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.rounds import spans
-from hpcbpx.runtime.arrays import ArrayMatrix, copy_block
+from hpcbpx.runtime.arrays import ArrayMatrix, copy_block, touch_pages
 from hpcbpx.runtime.messages import Place
 
 _SLAB_ENTRIES = 1 << 18
@@ -74,6 +74,8 @@ def read_tile(
         if isinstance(matrix, ArrayMatrix) and not arithmetic.exact:
             copy_block(values, matrix.read(depth, columns), threads)
         else:
+            if room:
+                touch_pages(values, threads)
             read_operand(matrix, depth, columns, arithmetic, values)
     assert values is not None
     operand = condition(values, writable=not borrowed, threads=threads)

@@ -34,6 +34,7 @@ _ORDERS_TAG = TICKETS
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
 _RELAY_PATIENCE = 0.5
+_BRISK_PAUSE, _LAZY_PAUSE = 4e-3, 2e-2
 
 
 class MasterLink:
@@ -76,7 +77,9 @@ class MasterLink:
                 if now >= until:
                     return None
                 if not self._traffic.flowing:
-                    time.sleep(min(pause_after(now - start), until - now))
+                    # Pieces move only while MPI is called. An answer can wait, as its sender has more work.
+                    longest = _BRISK_PAUSE if any(self._under_way.values()) else _LAZY_PAUSE
+                    time.sleep(min(pause_after(now - start, longest), until - now))
         return self._replies.popleft()
 
     def let_go(self) -> None:
@@ -146,7 +149,7 @@ class WorkerLink:
             if idle:
                 time.sleep(pause_after(idle))
             return False
-        pause = pause_after(8 * idle + 4e-3, 5e-3 if self._bulk else 2e-2) if idle else 0.0
+        pause = pause_after(8 * idle + 4e-3, _BRISK_PAUSE if self._bulk else _LAZY_PAUSE) if idle else 0.0
         try:
             outcome = self._computed.get(timeout=pause)
         except queue.Empty:
