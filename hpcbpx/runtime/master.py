@@ -63,7 +63,7 @@ class Master:
         self._roster = roster
         self._arenas = arenas
         self._tally = tally
-        roster.round += 1
+        roster.begin_round()
         self._nodes = [[roster.members[rank] for rank in node.ranks] for node in round_.nodes]
         for index, members in enumerate(self._nodes):
             for member in members:

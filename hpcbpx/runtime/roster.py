@@ -19,6 +19,7 @@ from hpcbpx.runtime.messages import (
     Reply,
     Status,
 )
+from hpcbpx.runtime.port import Port
 
 if TYPE_CHECKING:
     from hpcbpx.runtime.ledger import Flight
@@ -60,6 +61,10 @@ class Pending:
         """It may hang on another worker, so it says nothing about this one."""
         return isinstance(self.job, Forward) or (isinstance(self.job, Load) and self.job.source != MASTER)
 
+    @property
+    def from_master(self) -> bool:
+        return isinstance(self.job, Load) and self.job.source == MASTER
+
     def unpin(self) -> None:
         for region in self.pins:
             region.pins -= 1
@@ -95,6 +100,11 @@ class Roster:
         self.round = 0
         self.typical_rate = _ASSUMED_RATE
         self.measured = False
+        self._port = Port()
+
+    def begin_round(self) -> None:
+        self.round += 1
+        self._port.backlog = 0.0
 
     def issue(
         self,
@@ -112,6 +122,8 @@ class Roster:
             member.since, member.absorbed = now, 0.0
         pending = member.pending[ticket] = Pending(member, make(ticket, self.round), now, work + WORK_PER_JOB)
         self.outbox.append(Send(member.rank, pending.job, piece))
+        if pending.from_master:
+            self._port.backlog += pending.work
         return pending
 
     def on_sent(self, rank: int, orders: list[Order], now: float) -> None:
@@ -138,6 +150,8 @@ class Roster:
                 f"rank {reply.rank} answered round {pending.job.round} with round {reply.round}"
             )
         pending.unpin()
+        if pending.from_master and reply.round == self.round:
+            self._port.on_arrival(pending, now)
         if region := pending.writes:
             region.writers.remove(pending)
             region.ready = (region.ready or reply.status is Status.DONE) and not region.dropped
@@ -190,4 +204,13 @@ class Roster:
 
     def is_overdue(self, pending: Pending, now: float) -> bool:
         """Whether it is time to get a piece another way."""
-        return now - pending.sent > 0.05 + 4 * pending.work / self.typical_rate
+        return now - pending.sent > self._patience(pending.work)
+
+    def is_stuck(self, writer: Pending, now: float) -> bool:
+        """Whether another rank of the node would get the piece sooner; it cannot pass the master's queue."""
+        if not writer.from_master:
+            return self.is_overdue(writer, now)
+        return now - self._port.due_from(writer) > self._patience(max(writer.work, self._port.backlog))
+
+    def _patience(self, work: float) -> float:
+        return 0.05 + max(4 * work / self.typical_rate, 2 * self._port.seconds_for(work))

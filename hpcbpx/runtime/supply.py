@@ -81,7 +81,7 @@ class Supply:
         region = claim[piece]
         if region.ready or any(job.member is member and not job.relayed for job in region.writers):
             return True
-        if not all(self._roster.is_overdue(job, now) for job in region.writers):
+        if not all(self._roster.is_stuck(job, now) for job in region.writers):
             return False
         target = self._location(piece, region)
         work = WORK_PER_BYTE * self.size(piece)

@@ -81,6 +81,17 @@ def test_relaying_spares_the_master_and_routes_round_a_silent_node():
     assert relayed.bytes["sent"] < 0.4 * direct.bytes["sent"]
 
 
+@pytest.mark.parametrize("bandwidth", [1e8, 1e9])
+@pytest.mark.parametrize("relay", ["on", "off"])
+def test_ranks_of_a_node_do_not_load_again_what_a_slow_network_is_still_bringing(bandwidth, relay):
+    layout, shape = virtual_layout([4] * 3, 1 << 30), Shape(2048, 2048, 2048)
+    coordinator = virtual_coordinator(layout, Machine(bandwidth=bandwidth), {}, numbers=False)
+    options = Options().updated({"scheme": "uncoded", "relay": relay})
+    setting, tally = Setting.of(layout, options, shape, Floats(np.dtype("f8"))), Tally()
+    coordinator.run(setting.round(setting.plan(shape, False), {0: 0, 1: 1}), NoNumbers(), tally)
+    assert tally.bytes["sent"] + tally.bytes["relayed"] == (1 + 3) * 2048**2 * 8
+
+
 def test_a_gram_matrix_is_sent_once_and_half_computed():
     a, _ = operands((8, 2100, 1))
     c, report = multiply(cluster(2, memory=1 << 30), a, a, relay="off")
