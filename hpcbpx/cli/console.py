@@ -1,17 +1,47 @@
 """What the command prints while it runs. Results go to stdout; progress and trouble go to stderr."""
 
 import contextlib
+import io
 import os
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
+from typing import TextIO
 
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.environment import number
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 300.0
+
+
+def prepare_streams() -> None:
+    """Make stdout and stderr take any text, also where the command was started without them."""
+    for descriptor, name in ((1, "stdout"), (2, "stderr")):
+        if getattr(sys, name) is None:
+            # The next file to be opened would take the free descriptor, and libraries would print into it.
+            _discard(descriptor)
+            setattr(sys, name, os.fdopen(descriptor, "w", closefd=False))
+        if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
+
+
+def flush_results() -> None:
+    """Fail here rather than at exit, where Python would print a complaint of its own."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        _discard(sys.stdout.fileno())
+        raise
+
+
+def _discard(descriptor: int) -> None:
+    nowhere = os.open(os.devnull, os.O_WRONLY)
+    if nowhere != descriptor:
+        os.dup2(nowhere, descriptor)
+        os.close(nowhere)
+    os.set_inheritable(descriptor, True)
 
 
 def report_failure(error: Exception, where: str = "") -> int:
@@ -29,9 +59,16 @@ def report_failure(error: Exception, where: str = "") -> int:
 
 
 def _write(line: str) -> None:
-    # One write, since a launcher interleaves the output of its ranks.
-    sys.stderr.write(f"hpcbpx: {line}\n")
-    sys.stderr.flush()
+    _print(sys.stderr, f"hpcbpx: {line}")
+
+
+def _print(stream: TextIO, line: str) -> None:
+    """A log that is full, or that nobody reads any more, neither ends a job nor changes its status."""
+    try:
+        stream.write(f"{line}\n")  # One write, since a launcher interleaves the output of its ranks.
+        stream.flush()
+    except OSError:
+        _discard(stream.fileno())
 
 
 class Console:
@@ -40,7 +77,7 @@ class Console:
 
     def say(self, line: str) -> None:
         if not self._quiet:
-            print(line, flush=True)
+            _print(sys.stdout, line)
 
     def note(self, line: str) -> None:
         if not self._quiet:

@@ -16,6 +16,7 @@ import argparse
 
 import numpy as np
 
+from hpcbpx.cli.console import Console
 from hpcbpx.errors import InputError
 from hpcbpx.io.operands import split_spec
 from hpcbpx.io.result import ResultFile
@@ -77,7 +78,7 @@ def run(args: argparse.Namespace) -> int:
         result.publish(recipe)
     size = format_size(height * width * dtype.itemsize)
     label = f"{path}:{dataset}".encode(errors="backslashreplace").decode()
-    print(f"wrote {label}, {height} × {width} {dtype} ({size})")
+    Console(quiet=False).say(f"wrote {label}, {height} × {width} {dtype} ({size})")
     return 0
 
 

@@ -63,6 +63,8 @@ def run_job(
             _pass_on_notes(a, b, said, console)
             for message in product.warnings:
                 console.warn(message)
+            if args.timeout is None:
+                _warn_of_hopeless_drill(options, len(product.setting.nodes), console)
             if path.suffix.lower() in _OTHER_FORMATS:
                 console.warn(f"{path} is written as HDF5, whatever its name says; end the name in .h5")
             resumed = result.finished or result.resumed
@@ -96,7 +98,12 @@ def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, co
         if node["lost_ranks"] == node["ranks"] and node["state"] not in ("faulty", "slow"):
             node["state"] = "lost"
     if args.report:
-        write_atomically(Path(args.report), json.dumps(report, indent=1).encode() + b"\n")
+        try:
+            write_atomically(Path(args.report), json.dumps(report, indent=1).encode() + b"\n")
+        except RunError as error:
+            raise RunError(
+                f"{report['output']} is written and verified, but its report is not: {error}"
+            ) from None
     for line in summarise(report):
         console.say(line)
     for line, serious in troubles(report):
@@ -128,6 +135,17 @@ def _pass_on_notes(a: Operand, b: Operand, said: set[str], console: Console) -> 
             if line not in said:
                 said.add(line)
                 (console.warn if note.startswith("warning: ") else console.note)(line)
+
+
+def _warn_of_hopeless_drill(options: Options, nodes: int, console: Console) -> None:
+    """Such a run would otherwise stand still for minutes without a word."""
+    silent = [node for node, speed in options.straggle if speed == 0]
+    if silent and (len(silent) == nodes or options.scheme == "uncoded"):
+        reason = "no node is left" if len(silent) == nodes else "the uncoded scheme has no way"
+        console.warn(
+            f"node {silent[0]} will never answer, and {reason} to make up for it; "
+            f"expect the run to fail after {options.timeout:g} s, or give a shorter --timeout"
+        )
 
 
 def _check_report(report: Path, others: list[Path]) -> None:

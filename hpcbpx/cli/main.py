@@ -2,13 +2,11 @@
 
 import argparse
 import importlib
-import io
-import os
 import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
-from hpcbpx.cli.console import report_failure
+from hpcbpx.cli.console import flush_results, prepare_streams, report_failure
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.launcher import launched
 from hpcbpx.version import __version__
@@ -60,15 +58,15 @@ def parse(words: Sequence[str]) -> argparse.Namespace:
 
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):  # a file name or a formula must not fail to print
-            stream.reconfigure(errors="backslashreplace")
+    prepare_streams()
     args = None
     try:
-        args = parse(words)
-        return int(args.run(args))
+        try:
+            args = parse(words)
+            return int(args.run(args))
+        finally:
+            flush_results()
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except KeyboardInterrupt:
         return report_failure(RunError("interrupted"))

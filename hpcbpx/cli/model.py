@@ -11,8 +11,8 @@ examples:
 
 import argparse
 import json
-import sys
 
+from hpcbpx.cli.console import Console
 from hpcbpx.model.closed_forms import corrected_latency, printed_latency
 from hpcbpx.model.latency import expected_latency
 from hpcbpx.model.montecarlo import MOST_TRIALS, Estimate, simulate
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(_latency_table(args.form, phases, simulated), _traffic_table(system, depth), sep="\n\n")
     if reason := obstacle(system):
-        print(f"hpcbpx: warning: no such code can exist: {reason}", file=sys.stderr)
+        Console(quiet=False).warn(f"no such code can exist: {reason}")
     return 0
 
 

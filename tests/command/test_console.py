@@ -6,11 +6,14 @@ import re
 import termios
 from types import SimpleNamespace
 
+import h5py
 import pytest
 
 from hpcbpx.cli import console
 from hpcbpx.cli.summary import troubles
-from tests.launching import HPCBPX, LIMIT_SECONDS, started, succeeded
+from hpcbpx.errors import RunError
+from tests.launching import HPCBPX, LIMIT_SECONDS, run, started, succeeded
+from tests.oracle import assert_product
 
 JOB = "multiply A.h5 B.h5 -o C.h5"
 
@@ -47,6 +50,43 @@ def test_quiet_shows_nothing(operands):
 def test_short_job_logs_only_its_summary(operands, command):
     done = succeeded(command(JOB))
     assert (len(done.stdout.splitlines()), done.stderr) == (3, "")
+
+
+def redirected(line, redirection):
+    return run(
+        ["sh", "-c", f'exec "$@" {redirection}', "sh", *HPCBPX, *line.split()], env={"PYTHONUNBUFFERED": None}
+    )
+
+
+@pytest.mark.parametrize("redirection", [">&- 2>&-", ">/dev/full 2>/dev/full"])
+def test_status_tells_of_the_result_and_not_of_the_log(operands, redirection):
+    assert redirected(f"{JOB} --scheme uncoded --tolerate 1", redirection).returncode == 0
+    with h5py.File("C.h5") as file:
+        assert_product(file["C"][:], *operands)
+    assert redirected(f"{JOB} --no-such-option", redirection).returncode == 2
+
+
+def test_table_that_cannot_be_printed_is_one_error():
+    done = redirected("bounds -k 3 -b 3 --sigma 2", ">/dev/full")
+    assert (done.returncode, done.stderr.count("\n")) == (1, 1)
+    assert "No space left" in done.stderr
+
+
+def test_report_that_cannot_be_written_does_not_disown_the_result(operands, command):
+    done = command(f"{JOB} --report /dev/full")
+    assert done.returncode == 1
+    assert "C.h5:/C is written and verified, but its report is not" in done.stderr
+
+
+@pytest.mark.parametrize(("drill", "warned"), [("0:0", True), ("0:0.5", False), ("0:0 --timeout 9", False)])
+def test_drill_that_cannot_end_well_says_so_at_once(operands, command, monkeypatch, drill, warned):
+    def stop(*_):
+        raise RunError("stopped")
+
+    monkeypatch.setattr("hpcbpx.runtime.product.Product.run", stop)
+    stderr = command(f"{JOB} --straggle {drill}").stderr
+    assert stderr.endswith("stopped\n")
+    assert ("node 0 will never answer" in stderr) == warned
 
 
 def test_long_job_logs_a_few_plain_lines(monkeypatch, capsys):
