@@ -159,3 +159,11 @@ def test_a_pickle_in_the_file_runs_no_code(tmp_path):
 
     assert_refused(write_table(tmp_path / "a.h5", {"values_cols": pickled(MakesFolder())}), "corrupt")
     assert not (tmp_path / "made").exists()
+
+
+@pytest.mark.parametrize("page", [1, 100])
+def test_repeated_integers_never_wrap(tmp_path, monkeypatch, page):
+    monkeypatch.setattr(sparse_reader, "_PAGE_ENTRIES", page)
+    layout = (tmp_path / "a.h5", "csr", (2, 2), [0, 3, 4], [1, 0, 1, 1])
+    assert_reads(write_sparse(*layout, np.uint8([200, 7, 55, 9])), np.uint8([[7, 255], [0, 9]]))
+    assert_refused(write_sparse(*layout, np.uint8([200, 7, 56, 9])), "does not fit in uint8")

@@ -154,3 +154,11 @@ def test_npy_that_declares_more_than_it_holds(tmp_path):
 )
 def test_other_formats_are_named(save, content, phrase):
     assert_refused(save(content), phrase)
+
+
+def test_integers_never_wrap(save):
+    repeated = BANNER + f"coordinate integer general\n1 1 2\n1 1 {2**63 - 2}\n1 1 "
+    assert_reads(save(repeated + "1"), np.array([[2**63 - 1]]))
+    assert_refused(save(repeated + "2"), "does not fit in int64")
+    for entries in ("coordinate integer skew-symmetric\n2 2 1\n2 1", "array integer skew-symmetric\n2 2\n"):
+        assert_refused(save(f"{BANNER}{entries} {-(2**63)}"), "negative of an entry")

@@ -100,3 +100,8 @@ def test_classic(tmp_path, version):
     assert "scale_factor" in assert_reads(f"{path}:packed", numbers(dtype="i2") * np.float32(0.5))
     path.write_bytes(path.read_bytes()[:-30])
     assert_refused(f"{path}:packed", "truncated")
+
+
+@pytest.mark.parametrize("key", ["scale_factor", "add_offset"])
+def test_a_factor_for_each_column_is_not_taken_for_one(tmp_path, key):
+    assert_refused(write_hdf5(tmp_path / "a.nc", CELLS, "v", {key: [1.0, 2.0, 3.0]}), f"3 values of {key}")

@@ -16,6 +16,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
+import numpy as np
+
 from hpcbpx.io.formats.sparse import SparseInMemory
 from hpcbpx.io.source import Container, Damaged, InMemory, Reading, Source, Unreadable
 
@@ -80,6 +82,13 @@ class MarketFile(Container):
             # SciPy counts the lines of the checked text, which has two before the first entry.
             raise Damaged(re.sub(r"Line (\d+)", lambda m: f"entry {int(m[1]) - 2}", str(error))) from None
         checked.close()
+        if header.symmetry == "skew-symmetric" and "integer" in header.field:
+            values = matrix if isinstance(matrix, np.ndarray) else matrix.data
+            if ((values != 0) & ((values < 0) == (-values < 0))).any():
+                raise Unreadable(
+                    f"is marked skew-symmetric, but {values.dtype} cannot hold the negative of an entry; "
+                    "mark it 'real'"
+                )
         if header.layout == "array" and header.entries:
             return InMemory(matrix)
         source = SparseInMemory(matrix)

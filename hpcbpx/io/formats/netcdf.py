@@ -44,6 +44,12 @@ class Unpacked(Source):
             applied.append("_Unsigned")
         numbers = {key: _numbers(key, value) for key, value in attributes.items() if key != "_Unsigned"}
         numbers = {key: value for key, value in numbers.items() if value.size}
+        for key in ("scale_factor", "add_offset"):
+            if len(np.unique(numbers.get(key, []))) > 1:
+                raise Unreadable(
+                    f"has {numbers[key].size} values of {key}, and nothing says which cells each is for; "
+                    "unpack it first"
+                )
         self._scale, self._offset = (numbers.get(key, [None])[0] for key in ("scale_factor", "add_offset"))
         factors = [factor for factor in (self._scale, self._offset) if factor is not None]
 

@@ -56,7 +56,7 @@ class CompressedRows(Source):
         if len(hits):
             values = self._values.block(span, slice(0, 1))[hits, 0].astype(out.dtype, copy=False)
             hit_rows = np.searchsorted(starts, hits + span.start, "right") - 1
-            np.add.at(out, (hit_rows, indices[hits] - columns.start), values)
+            _add_at(out, hit_rows, indices[hits] - columns.start, values)
 
     def _read_indices(self, vector: Source, span: slice) -> np.ndarray:
         out = np.empty((span.stop - span.start, 1), np.int64)
@@ -81,7 +81,9 @@ class SparseInMemory(Source):
         self.repeats = len(order) - len(firsts)
         if self.repeats:
             self._positions = self._positions[firsts]
-            self._values = np.add.reduceat(self._values, firsts, dtype=self.dtype)
+            listed, self._values = self._values, np.add.reduceat(self._values, firsts, dtype=self.dtype)
+            if self.dtype.kind in "iu":
+                _refuse_wrapped(self._values, np.add.reduceat(listed, firsts, dtype=float))
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         for slab_rows, slab_columns, part in slabs(rows, columns, out, None, 4 * _PAGE_ENTRIES):
@@ -92,3 +94,23 @@ class SparseInMemory(Source):
             hits = np.arange(len(hit_rows)) + (firsts - counts.cumsum() + counts)[hit_rows]
             part[...] = 0
             part[hit_rows, self._positions[hits] - corners[hit_rows]] = self._values[hits]
+
+
+def _add_at(out: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
+    if out.dtype.kind not in "iu":
+        np.add.at(out, (rows, columns), values)
+        return
+    before, places = out[rows, columns], rows * out.shape[1] + columns
+    np.add.at(out, (rows, columns), values)
+    if before.any() or (np.diff(places) <= 0).any():
+        cells = np.unique(places, return_inverse=True)[1]
+        _refuse_wrapped(out[rows, columns], before + np.bincount(cells, values.astype(float))[cells])
+
+
+def _refuse_wrapped(sums: np.ndarray, rounded_sums: np.ndarray) -> None:
+    """A sum that wrapped is off by the whole range of its type, which rounding cannot hide."""
+    if (abs(rounded_sums - sums) > 2.0 ** (8 * sums.itemsize - 1)).any():
+        raise Unreadable(
+            f"has entries that share a place, and their sum does not fit in {sums.dtype}; "
+            "save it with a wider type"
+        )
