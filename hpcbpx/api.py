@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from hpcbpx.algebra.select import arithmetic_for
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.host.launcher import launched, mismatch, mpi_library
@@ -120,6 +121,7 @@ class Cluster:
         """Take a snapshot of A and leave it, encoded, on the nodes. The keywords are those of `multiply`."""
         chosen = self._defaults.updated(options)
         source = _as_left(a, chosen).array
+        arithmetic_for(source.dtype, source.dtype, chosen.modulus)  # refuses a type before it is copied
         snapshot = np.empty(source.shape, source.dtype.newbyteorder("="))
         copy_block(snapshot, source)
         resident = Resident(self, ArrayMatrix(snapshot), chosen)
@@ -219,10 +221,21 @@ def _as_array(name: str, value: Any) -> np.ndarray:
         array = np.asarray(value)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} is not an array: {error}") from None
+    if array.dtype.kind == "f" and isinstance(value, list | tuple) and _are_integers(value):
+        raise InputError(
+            f"{name} has integers that fit no one type, and would be rounded; reduce them or pass floats"
+        )
     if array.ndim not in (1, 2):
         what = f"is a {type(value).__name__}" if array.dtype == object else f"has shape {array.shape}"
         raise InputError(f"{name} {what}; pass a dense array of one or two dimensions")
     return array if array.ndim == 2 else array[:, None]
+
+
+def _are_integers(nested: list[Any] | tuple[Any, ...]) -> bool:
+    return bool(nested) and all(
+        _are_integers(item) if isinstance(item, list | tuple) else isinstance(item, int | np.integer)
+        for item in nested
+    )
 
 
 def _as_left(a: Any, options: Options) -> ArrayMatrix:

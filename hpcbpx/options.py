@@ -2,13 +2,12 @@
 
 import dataclasses
 import difflib
-import math
 import numbers
 import operator
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 from hpcbpx.errors import InputError
 from hpcbpx.sizes import parse_size
@@ -81,7 +80,7 @@ def _checked(name: str, value: Any) -> Any:
                 raise InputError(f"code must be a name or a path, not {value!r}")
             return os.fspath(value)
         case "timeout":
-            if not isinstance(value, numbers.Real) or not 0 <= float(value) < math.inf:
+            if not isinstance(value, numbers.Real) or not 0 <= cast(float, value) < 1e30:
                 raise InputError(f"timeout must be a number of seconds, or 0 for no limit, not {value!r}")
             return float(value)
         case "straggle":

@@ -1,6 +1,7 @@
 """Byte counts as people write them."""
 
 import re
+from decimal import Decimal
 
 from hpcbpx.errors import InputError
 
@@ -13,7 +14,7 @@ def parse_size(text: str) -> int:
     if not match:
         raise InputError(f"{text!r} is not a size; write it like 512M or 4G")
     power = _PREFIXES.index(match[2]) + 1 if match[2] else 0
-    return int(float(match[1]) * 1024**power)
+    return int(Decimal(match[1]) * 1024**power)
 
 
 def format_size(size: float) -> str:

@@ -28,6 +28,8 @@ def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
     end = existing[-1] if existing else _end_of_new_file(text, ends)
     if must_exist and not existing:
         raise missing_file(text[:end])
+    if text[:end].endswith("/"):  # Path would drop the slash, and a file would get the directory's name.
+        raise InputError(f"{text[:end]} names a directory; add a file name, as in {text[:end]}C.h5")
     return Path(text[:end]), text[end + 1 :] or None
 
 

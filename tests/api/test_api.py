@@ -27,6 +27,16 @@ def test_any_array_is_multiplied_and_left_as_it_was(form, dtype):
     assert (b == before[1]).all()
 
 
+@pytest.mark.skipif(not hasattr(np.dtypes, "StringDType"), reason="needs NumPy 2")
+def test_text_without_a_byte_order_is_not_loaded():
+    with hpcbpx.Cluster() as cluster, pytest.raises(hpcbpx.InputError, match="StringDType"):
+        cluster.load(A.astype(np.dtypes.StringDType()))
+
+
+def test_memory_beyond_any_float_is_just_plenty():
+    assert_product(hpcbpx.multiply(A, A, memory="9" * 400), A, A)
+
+
 def test_lists_and_vectors():
     assert hpcbpx.multiply([[1, 2], [3, 4]], [1, 10]).tolist() == [[31], [42]]
 
@@ -76,6 +86,7 @@ def test_warning_points_at_the_caller():
         (np.ma.masked_less(A, 1), "masked"),
         (A.astype(str), "<U32"),
         (A.astype(object), "object"),
+        ([[2**63 + 1], [-1], [0], [0]], "would be rounded"),
         (A.astype("datetime64[s]"), "datetime64"),
         (A.T, r"A is \(3, 4\) and B is \(4, 3\).*no_transpose=True"),
     ],
@@ -100,6 +111,7 @@ def test_bad_operand(a, message):
         ({"conjugate": "no"}, "True or False"),
         ({"conjugate": np.array([1, 0])}, "True or False"),
         ({"timeout": -1}, "seconds"),
+        ({"timeout": 10**400}, "seconds"),
         ({"memory": "much"}, "much"),
         ({"straggle": 3}, "NODE:SPEED"),
         ({"straggle": {0.5: 1}}, "NODE:SPEED"),

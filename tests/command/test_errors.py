@@ -24,6 +24,7 @@ OTHERS = {
     "no output": ("multiply A.h5 B.h5", "--output"),
     "two matrices": ("multiply two.h5 B.h5 -o C.h5", "/first", "/second"),
     "output is a directory": ("multiply A.h5 B.h5 -o .", "directory"),
+    "output is a new directory": ("multiply A.h5 B.h5 -o results/", "results/C.h5"),
     "output is not HDF5": ("multiply A.h5 B.h5 -o huge.npy", "huge.npy", "HDF5"),
     "unwritable report": (f"{JOB} --report nowhere/run.json", "nowhere"),
     "report on an operand": (f"{JOB} --report B.h5", "would replace"),
