@@ -78,7 +78,12 @@ def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Condit
     shifts = np.zeros(len(norms), np.int32)
     shifts[awkward] = np.frexp(np.where(np.isfinite(peaks), peaks, 0))[1]
     if shifts.any():
+        reals = values.view(values.real.dtype)
+        vanished = reals != 0
         _shift(values, -shifts[None, :])
+        vanished &= reals == 0
+        # Against an Inf, the smallest entry still makes an Inf, and a zero makes a NaN.
+        np.copysign(np.finfo(reals.dtype).tiny, reals, out=reals, where=vanished)
     return Conditioned(
         values, column_norms(values, threads), shifts if shifts.any() else None, marked, marked_values
     )

@@ -86,6 +86,13 @@ def test_columns_at_the_ends_of_the_range_do_not_spoil_their_neighbours(dtype, e
     assert_product(c[2::8], a[:, 2::8], b)
 
 
+@pytest.mark.parametrize(("dtype", "extreme"), [("f4", 1e30), ("f8", 1e250)])
+def test_a_tiny_entry_of_a_huge_column_is_no_zero_against_inf(dtype, extreme):
+    a = np.array([[extreme, extreme, extreme], [1 / extreme, -1 / extreme, 0]], dtype)
+    b = np.array([[1 / extreme], [np.inf]], dtype)
+    np.testing.assert_array_equal(multiply(cluster(2), a, b)[0], [[np.inf], [-np.inf], [np.nan]])
+
+
 def test_a_scheme_that_cannot_keep_the_bound_says_so_and_stays_right():
     rng = np.random.default_rng(3)
     a, b = random_matrix(rng, (50, 60), "f4"), random_matrix(rng, (50, 40), "f4")
