@@ -180,6 +180,8 @@ class Product:
             assembly = Assembly(plan, a.operand, b.operand, self._coordinator.threads, probes)
             self._coordinator.run(self._round(plan, a, b, assembly), assembly, self._tally, report)
             restore(assembly.product, a.operand, b.operand)
+        if plan.summed:  # the round gave up A's room in shared memory
+            self._drop(A)
         self._rounds += 1
         return assembly.product, a, b
 
