@@ -22,7 +22,7 @@ from hpcbpx.runtime.coordinator import Coordinator
 from hpcbpx.runtime.product import Product
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
-_OTHER_FORMATS = (".csv", ".mtx", ".npy", ".npz", ".txt")
+_OTHER_FORMATS = (".csv", ".jld2", ".mat", ".mtx", ".npy", ".npz", ".txt")
 
 
 @contextlib.contextmanager

@@ -55,6 +55,16 @@ def options_from(args: argparse.Namespace) -> Options:
     )
 
 
+def _fill_value(text: str) -> float:
+    try:
+        value = float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+    if text.lstrip("+-").isdecimal() and value != int(text):
+        raise argparse.ArgumentTypeError(f"{text} would be rounded; give a whole number of at most 2⁵³")
+    return value
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("a", metavar="A")
@@ -75,9 +85,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--fill",
-        type=float,
+        type=_fill_value,
         metavar="VALUE",
-        help="the value of cells that a file marks as missing (default: NaN)",
+        help="the value of cells that a file marks as missing, as in --fill=-1e3 (default: NaN)",
     )
     add(
         "--read-on",

@@ -39,6 +39,8 @@ OTHERS = {
     "speed": (f"{JOB} --straggle 0:2", "NODE:SPEED"),
     "straggler": (f"{JOB} --straggle 5:0", "node 5"),
     "timeout": (f"{JOB} --timeout nan", "seconds"),
+    "fill that would be rounded": (f"{JOB} --fill {2**53 + 1}", "rounded"),
+    "fill that is no number": (f"{JOB} --fill zero", "not a number"),
     "modulus on floats": (f"{JOB} --modulus 7", "modulus"),
     "composite modulus": ("multiply huge.npy huge.npy -o C.h5 --modulus 9", "prime"),
     "overflow": ("multiply huge.npy huge.npy -o C.h5", "int64"),

@@ -112,9 +112,10 @@ def test_uncoded_ignores_tolerate_with_a_warning_even_when_quiet(operands, comma
     assert_product(dataset(), *operands)
 
 
-def test_output_named_like_another_format_gets_a_warning(operands, command):
-    assert "C.npy is written as HDF5" in succeeded(command("multiply A.h5 B.h5 -o C.npy")).stderr
-    assert_product(dataset("C.npy"), *operands)
+@pytest.mark.parametrize("name", ["C.npy", "C.mat"])
+def test_output_named_like_another_format_gets_a_warning(operands, command, name):
+    assert f"{name} is written as HDF5" in succeeded(command(f"multiply A.h5 B.h5 -o {name}")).stderr
+    assert_product(dataset(name), *operands)
 
 
 def test_output_records_how_it_was_made(operands, command):

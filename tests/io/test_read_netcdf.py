@@ -105,3 +105,9 @@ def test_classic(tmp_path, version):
 @pytest.mark.parametrize("key", ["scale_factor", "add_offset"])
 def test_a_factor_for_each_column_is_not_taken_for_one(tmp_path, key):
     assert_refused(write_hdf5(tmp_path / "a.nc", CELLS, "v", {key: [1.0, 2.0, 3.0]}), f"3 values of {key}")
+
+
+def test_a_fill_does_not_become_infinite(tmp_path):
+    path = write_hdf5(tmp_path / "a.nc", np.float32([[1, -1]]), "v", {"_FillValue": -1})
+    assert_refused(path, "float32", "--fill", fill=-1e300)
+    assert_reads(path, np.float32([[1, np.inf]]), fill=np.inf)

@@ -121,6 +121,10 @@ class Unpacked(Source):
     def _replacement(self) -> float:
         fill = self._reading.fill
         if fill is not None:
+            if self.dtype.kind == "f" and float(np.finfo(self.dtype).max) < abs(fill) < np.inf:
+                raise Unreadable(
+                    f"is read as {self.dtype}, which cannot hold {fill:g}; give a smaller --fill"
+                )
             self._reading.note(f"missing cells were read as {fill:g}")
             return fill
         if self.dtype.kind != "f":
