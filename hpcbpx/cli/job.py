@@ -46,7 +46,8 @@ def run_job(
     path, dataset = split_spec(args.output, must_exist=False)
     with _interruptible(), open_operands(args) as (a, b):
         if args.report is not None:
-            _check_report(Path(args.report), [path, a.path, b.path])
+            code_file = [Path(options.code)] if options.code and os.path.isfile(options.code) else []
+            _check_report(Path(args.report), [path, *a.files, *b.files, *code_file])
         product = Product(coordinator, a, b, options, direct=args.read_on == "nodes")
         shape = product.shape
         job = _identity(a, b, args)
@@ -150,7 +151,7 @@ def _warn_of_hopeless_drill(options: Options, nodes: int, console: Console) -> N
 
 def _check_report(report: Path, others: list[Path]) -> None:
     if os.path.realpath(report) in map(os.path.realpath, others):
-        raise InputError(f"--report {report} would replace an operand or the output; choose another name")
+        raise InputError(f"--report {report} would replace an input or the output; choose another name")
     check_writable(report)
 
 

@@ -62,7 +62,7 @@ class Operand:
                 source = self._open(container)
                 status = self.path.stat()
                 place = container.address(self.name) or (status.st_dev, status.st_ino, self.name)
-                self._files = sorted({file.resolve() for file in (self.path, *self._reading.files)})
+                self.files = sorted({file.resolve() for file in (self.path, *self._reading.files)})
                 self._stamps = self._stamp_files()
         except BaseException:
             self.close()
@@ -88,7 +88,7 @@ class Operand:
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""
         with naming(self.label):
-            facts = (list(map(str, self._files)), self.name, self._stamp_files())
+            facts = (list(map(str, self.files)), self.name, self._stamp_files())
         return hashlib.sha256(ascii((facts, self.shape, self.dtype.name, self._options)).encode()).hexdigest()
 
     def close(self) -> None:
@@ -107,7 +107,7 @@ class Operand:
 
     def _stamp_files(self) -> list[tuple[int, int]]:
         # No device or inode numbers: they differ between the hosts that share a file system.
-        return [(status.st_size, status.st_mtime_ns) for status in map(os.stat, self._files)]
+        return [(status.st_size, status.st_mtime_ns) for status in map(os.stat, self.files)]
 
     def _open(self, container: Container) -> Source:
         source = container.open(self.name, self._reading)

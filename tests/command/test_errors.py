@@ -1,6 +1,7 @@
 """A job that cannot be done ends with one message and the right status, and changes no file."""
 
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -61,6 +62,17 @@ def before(operands):
 def test_bad_input(before, command, name, ranks):
     line, *phrases = (ON_ANY_RANKS | OTHERS)[name]
     assert_failed(command(line, ranks), 2, *phrases)
+    assert files() == before
+
+
+@pytest.mark.parametrize("victim", ["A.h5", "code.toml"])
+def test_report_does_not_replace_an_indirect_input(operands, command, victim):
+    with h5py.File("link.h5", "w") as file:
+        file["A"] = h5py.ExternalLink("A.h5", "/A")
+    Path("code.toml").write_text('version = 1\nk = 1\nb = 1\nnodes = [["v1"]]')
+    before = files()
+    done = command(f"multiply link.h5 B.h5 -o C.h5 --code code.toml --report {victim}")
+    assert_failed(done, 2, "would replace")
     assert files() == before
 
 
