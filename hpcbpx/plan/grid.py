@@ -4,6 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -137,6 +138,12 @@ class _Side:
         return self._mixes[weights]
 
 
+# The cache keeps a mix the same object whatever the width of B, so that nodes can keep it.
+@lru_cache(maxsize=16)
+def _sides_of_a(depth: range, rows: int, stripes: int, blocks: int, depth_blocks: int) -> list[_Side]:
+    return [_Side(A, depth, columns, blocks, depth_blocks) for columns in cut(range(rows), stripes)]
+
+
 def grid_plan(
     problem: Problem, code: GridCode, placements: Placements, tolerate: int, panel_width: int
 ) -> Plan:
@@ -153,9 +160,9 @@ def grid_plan(
         return Lane(node, task.role, task.coded, task.number, (0, terms[0][0].shape[1]), terms)
 
     stripes = []
-    for nodes, columns in zip(placements, cut(range(problem.shape.rows), len(placements)), strict=True):
-        if columns:
-            side = _Side(A, depth, columns, code.a_blocks, code.depth_blocks)
+    sides = _sides_of_a(depth, problem.shape.rows, len(placements), code.a_blocks, code.depth_blocks)
+    for nodes, side in zip(placements, sides, strict=True):
+        if any(side.ranges):
             rows = np.array([(part.start, part.stop) for part in side.ranges])[unknowns // code.b_blocks]
             lanes = [
                 lane(side, node, task)
