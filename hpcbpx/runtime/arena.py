@@ -77,5 +77,7 @@ class Arena:
                 break
             start = region.offset + region.size
         # Memory that a silent rank may yet write must not shrink what the others can work in.
-        stuck = sum(region.size for region in self._occupied if region.dropped)
+        stuck = sum(
+            region.size for region in self._occupied if region.dropped or (region.ready and region.writers)
+        )
         return start if start + size <= min(self.capacity, self.limit + 2 * stuck) else None

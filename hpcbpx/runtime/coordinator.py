@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcbpx.errors import InputError
 from hpcbpx.plan.pieces import Piece
-from hpcbpx.runtime.arena import Arena
+from hpcbpx.runtime.arena import Arena, Region
 from hpcbpx.runtime.layout import Layout, Node
 from hpcbpx.runtime.ledger import CellState, Flight
 from hpcbpx.runtime.master import Master, Store
@@ -120,6 +120,21 @@ class Coordinator:
             return None
         location = Location.packed(region.offset, shape, dtype)
         return array_at(location, memory), location
+
+    def set_aside(self, token: int) -> None:
+        """Let other products take the room that was lent under this token, if they need it."""
+        if region := self._lent(token):
+            region.pins = 0
+
+    def take_up(self, token: int) -> bool:
+        """Hold room that was set aside. Returns whether it is still there."""
+        if region := self._lent(token):
+            region.pins = 1
+        return region is not None
+
+    def _lent(self, token: int) -> Region | None:
+        window = self.layout.master_window
+        return None if window is None else self.arenas[window].find(token)
 
     def forget(self, token: int) -> None:
         for arena in self.arenas:

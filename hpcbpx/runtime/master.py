@@ -294,7 +294,11 @@ class Master:
             if not flights:
                 return False
             pieces = pieces_of([flight.segment for flight in flights])
-            if (claim := self._supply.claim(member, pieces)) is not None:
+            claim = self._supply.claim(member, pieces)
+            if claim is None and most_segments and not member.batches:
+                self._supply.evict(member, pieces)
+                claim = self._supply.claim(member, pieces)
+            if claim is not None:
                 self._waiting[member] = _Waiting(flights, pieces, claim)
                 return True
             for flight in flights:

@@ -121,6 +121,7 @@ class Product:
             tile = self._stage(A, slice(0, a.shape[0]), slice(0, a.shape[1]), plan)
             assembly = Assembly(plan, tile.operand, tile.operand, self._coordinator.threads, tile.probes)
             self._coordinator.preload(self._round(plan, tile, tile, assembly), assembly)
+            self._drop(A)
 
     def report(self) -> dict[str, Any]:
         seconds = self._coordinator.link.now() - self._began
@@ -175,6 +176,13 @@ class Product:
             self._drop(B)
             a = self._stage(A, depth, rows, plan)
             b = a if gram else self._stage(B, depth, columns, plan)
+            if a.place and not b.place:
+                # A splits the shared window in two. Read anew, it lies at the front.
+                self._coordinator.forget(a.token)
+                self._drop(A)
+                self._drop(B)
+                del a, b
+                a, b = self._stage(A, depth, rows, plan), self._stage(B, depth, columns, plan)
         with self.phase("multiply"):
             probes = a.probes if self._is_shelved(a) else None
             assembly = Assembly(plan, a.operand, b.operand, self._coordinator.threads, probes)
@@ -221,6 +229,8 @@ class Product:
         whole = (depth.stop - depth.start, columns.stop - columns.start) == matrix.shape
         shelf = self._shelf if operand == A and whole else None
         tile = shelf.get((self.arithmetic, share)) if shelf else None
+        if tile and tile.place and not coordinator.take_up(tile.token):
+            tile = None
         if tile is None:
             token, shape = coordinator.new_token(), packed_shape(depth, columns, self.arithmetic)
             limit = self.setting.budget.for_pieces
@@ -239,8 +249,8 @@ class Product:
         return bool(self._shelf and tile in self._shelf.values())
 
     def _drop(self, operand: int) -> None:
-        if (tile := self._tiles.pop(operand, None)) and not self._is_shelved(tile):
-            self._coordinator.forget(tile.token)
+        if tile := self._tiles.pop(operand, None):
+            (self._coordinator.set_aside if self._is_shelved(tile) else self._coordinator.forget)(tile.token)
 
     def _check_fit(self, rows: slice, columns: slice, wrapped: np.ndarray) -> None:
         a, b = self._matrices

@@ -49,6 +49,12 @@ class Supply:
             claim[piece] = region
         return claim
 
+    def evict(self, member: Member, pieces: Iterable[Piece]) -> None:
+        """Give up pieces that the node holds and nobody uses, since they may lie in each other's way."""
+        for piece in self._with_sources(member, pieces):
+            if (region := self._find(member, piece)) and not (region.pins or region.writers):
+                self._arena(member).drop(region)
+
     @staticmethod
     def release(claim: Claim) -> None:
         for region in claim.values():

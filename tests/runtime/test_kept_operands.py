@@ -35,3 +35,33 @@ def test_a_resumed_job_whose_tiles_are_split_along_the_depth_only_in_part():
     sink = Checkpoint((16, 24), a.dtype)
     Product(one_host(256 << 20), ArrayMatrix(a), ArrayMatrix(b), Options()).run(sink)
     assert_product(sink.array, a, b)
+
+
+@pytest.mark.parametrize("scheme", ["matdot", "polynomial"])
+def test_a_resident_matrix_is_encoded_once_whatever_the_width_of_b(scheme):
+    rng, coordinator = np.random.default_rng(0), cluster(4, dead=[2])
+    a = random_matrix(rng, (20, 30), "f8")
+    times = load(coordinator, a, scheme=scheme)
+    held = []
+    for width in range(20, 60):
+        b = random_matrix(rng, (20, width), "f8")
+        assert_product(times(b)[0], a, b)
+        held.append(sum(len(arena._held) for arena in coordinator.arenas))
+    assert held[-1] == held[10] > 0
+
+
+@pytest.mark.parametrize("shared", [True, False], ids=["shared with the master", "in pieces"])
+@pytest.mark.parametrize("seed", range(6))
+def test_resident_matrices_that_crowd_a_node_make_way(seed, shared):
+    rng = np.random.default_rng(seed)
+    layout = virtual_layout([2], 200 << 10)
+    layout = dataclasses.replace(layout, master_budget=8 << 20, master_window=0 if shared else None)
+    coordinator = virtual_coordinator(layout, Machine(), {})
+
+    def matrix():
+        return random_matrix(rng, (60, rng.integers(1, 130)), "f8")
+
+    residents = [(a, load(coordinator, a, timeout=1)) for a in (matrix() for _ in range(4))]
+    for index in rng.integers(0, 4, 10):
+        (a, times), b = residents[index], matrix()
+        assert np.allclose(times(b)[0], a.T @ b)

@@ -29,6 +29,17 @@ def test_scratch_reuses_the_pages_of_a_dead_array():
     assert scratch.empty((1 << 20,), BYTE).ctypes.data == address
 
 
+def test_a_kept_piece_that_a_frozen_rank_may_still_write_takes_no_room_from_the_others():
+    arena = Arena(2048)
+    arena.limit = 1024
+    region = arena.pin("kept", 0, 640)
+    region.writers.append("a frozen rank")
+    region.pins = 0
+    assert arena.pin("next", 1, 640) is None
+    region.ready = True  # another rank has loaded it
+    assert arena.pin("next", 1, 640).offset == 640
+
+
 @given(STEPS)
 @settings(max_examples=200, derandomize=True, deadline=None)
 def test_an_arena_reuses_nothing_that_is_pinned_or_may_still_be_written(steps):
