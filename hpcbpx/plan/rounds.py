@@ -62,7 +62,10 @@ def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
         return operands + (2 + sum(sizes)) * c, 2.5 * (a + b)
     if scheme.name in ("polynomial", "product") or scheme.layout == "grid" or scheme.code is not None:
         return operands + 4 * c, 3 * (a + b)
-    return operands + 3 * c, 1.25 * (b + a * min(2, (1 + 2 * scheme.tolerate) * share))
+    # A slanted projection has this many more strips than a line, however few columns A has.
+    overhang = scheme.tolerate // 2 * min(len(sizes) - scheme.tolerate - 1, 13) * (scheme.name == "mojette")
+    own = a * min(2, (1 + 2 * scheme.tolerate) * share)
+    return operands + 3 * c, 1.25 * (b + max(own, a * (1 + overhang) / shape.rows))
 
 
 def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int, int] | None = None) -> Shape:

@@ -10,6 +10,7 @@ import numpy as np
 
 from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.codes.code import Code
+from hpcbpx.codes.peeling import mask_of
 from hpcbpx.plan.pieces import A, Block, Mix, Term, View, cut
 from hpcbpx.plan.placement import Placements, panels_of
 from hpcbpx.plan.weights import WeightedCode, weighted
@@ -136,11 +137,13 @@ def _stripe(
         mix = Mix(A, (len(depth), len(equations) * width), (source,), len(equations), terms)
         return Lane(node, Role.PARITY, True, equations.start, range(0, mix.shape[1] + 1, width), ((mix, 0),))
 
+    occupied = mask_of(np.flatnonzero(rows[:, 0] < rows[:, 1]).tolist())
     filled = {lot.unknowns: lot for lot in lots if lot.columns}
     lanes = [plain(lot, lot.node, Role.DATA) for lot in filled.values() if lot.node is not None]
     for node, column in zip(nodes, scheme.columns, strict=True):
         lanes += [plain(filled[copy], node, Role.PARITY) for copy in column.copies if copy in filled]
-        if column.equations:
-            lanes.append(coded(node, column.equations))
+        # Where A has fewer columns than the code has strips, symbols at the ends sum nothing.
+        if needed := [index for index in column.equations if scheme.system.supports[index] & occupied]:
+            lanes.append(coded(node, range(needed[0], needed[-1] + 1)))
     spare = [plain(lot, None, Role.REASSIGNED) for lot in filled.values()]
     return Stripe(scheme.system, depth, rows, np.zeros(len(rows), np.intp), lanes, spare)

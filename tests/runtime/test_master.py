@@ -100,6 +100,17 @@ def test_a_gram_matrix_is_sent_once_and_half_computed():
     assert report["multiplications"] < 0.75 * 8 * 2100**2
 
 
+@pytest.mark.parametrize(("nodes", "tolerate"), [(4, 1), (6, 2), (12, 4), (16, 8)])
+@pytest.mark.parametrize("rows", [1, 2, 5])
+def test_the_parity_of_a_thin_operand_fits_the_budget(nodes, tolerate, rows):
+    a, b = operands((6000, rows, 1))
+    for first in range(0, nodes, 3):
+        dead = [(first + node) % nodes for node in range(tolerate)]
+        c, report = multiply(cluster(nodes, dead=dead), a, b, tolerate=tolerate, memory="1M")
+        assert_product(c, a, b)
+        assert report["reassigned_fraction"] == 0
+
+
 def test_the_job_finishes_while_one_node_lives():
     a, b = operands()
     c, report = multiply(cluster(5, dead=[0, 1, 3, 4]), a, b)
