@@ -4,11 +4,12 @@ import argparse
 import contextlib
 import os
 import signal
+import socket
 from typing import TYPE_CHECKING, NoReturn
 
 from hpcbpx.cli.console import Console, report_failure
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.host.holder import end_with_launcher, hold_master, hold_worker
+from hpcbpx.host.holder import end_with_launcher, follow_master, hold_master, hold_worker
 from hpcbpx.host.launcher import INSTALL_MPI, Launch, mismatch, mpi_library
 from hpcbpx.host.step import kill_step
 from hpcbpx.options import Options
@@ -67,6 +68,9 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
             mpi_exit.initialize()
             if message := mismatch(launch, MPI.COMM_WORLD.size, library):
                 mpi_exit.finalize(0 if launch.rank else report_failure(InputError(message)), guarded=False)
+            host, pid = MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
+            if host == socket.gethostname():
+                follow_master(pid)
             from hpcbpx.runtime.drivers.mpi_session import Session
 
             if not launch.rank:

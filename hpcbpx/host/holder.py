@@ -27,6 +27,8 @@ _CLEAN_UP_SECONDS = 1.5
 _OOM_PREFERENCE = 500  # counts as half of the host's memory
 # Shared with the holder: when the rank must have exited, or 0.
 _exit_deadline = memoryview(mmap.mmap(-1, 8)).cast("d")
+_master_pid = memoryview(mmap.mmap(-1, 8)).cast("q")
+_AFTER_MASTER_SECONDS = 1.0
 
 
 def hold_worker() -> None:
@@ -50,6 +52,12 @@ def hold_master(end_job: Callable[[], object]) -> None:
 def exit_within(seconds: float) -> None:
     """Have the holder exit in this worker's place after that time, since the master may be gone by then."""
     _exit_deadline[0] = time.monotonic() + seconds
+
+
+def follow_master(pid: int) -> None:
+    """For a master on this host: once that has exited, `exit_within` need not wait long."""
+    if (PROC / str(pid)).exists():  # a container may hide it
+        _master_pid[0] = pid
 
 
 def end_with_launcher() -> None:
@@ -116,6 +124,8 @@ def _fork(when_killed: Callable[[], object], dismissible: bool) -> None:
             for pid in living:
                 _unlink_segments(pid)
             leave(1)
+        if _master_pid[0] and not (PROC / str(_master_pid[0])).exists():
+            _exit_deadline[0] = min(_exit_deadline[0], time.monotonic() + _AFTER_MASTER_SECONDS)
         if 0 < _exit_deadline[0] < time.monotonic():
             signal.setitimer(signal.ITIMER_REAL, 0)
             pass_on(signal.SIGKILL)
