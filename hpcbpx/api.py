@@ -137,7 +137,13 @@ class Cluster:
         product = Product(self._open(), a, a if same else right, options, shelf)
         for message in product.warnings:
             warnings.warn(message, stacklevel=3)
-        sink = ArraySink((a.shape[1], right.shape[1]), product.arithmetic.result_type)
+        try:
+            sink = ArraySink((a.shape[1], right.shape[1]), product.arithmetic.result_type)
+        except MemoryError:
+            raise RunError(
+                f"C would be {a.shape[1]} × {right.shape[1]}, which does not fit in rank 0's memory; "
+                "check which way round the operands are, or let 'hpcbpx multiply' write it to a file"
+            ) from None
         with fitted_blas(self._blas_threads):
             product.run(sink)
         self.report = product.report()

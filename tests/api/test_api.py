@@ -37,6 +37,12 @@ def test_memory_beyond_any_float_is_just_plenty():
     assert_product(hpcbpx.multiply(A, A, memory="9" * 400), A, A)
 
 
+def test_result_beyond_memory_is_a_failed_run():
+    row = np.broadcast_to(1.0, (1, 10**7))
+    with pytest.raises(hpcbpx.RunError, match="10000000 × 10000000"):
+        hpcbpx.multiply(row, row)
+
+
 def test_lists_and_vectors():
     assert hpcbpx.multiply([[1, 2], [3, 4]], [1, 10]).tolist() == [[31], [42]]
 
