@@ -37,7 +37,10 @@ def started(program, ranks=None, env=None, **popen):
     """Yields a running process, and ends it and its descendants afterwards. None in `env` unsets."""
     command, environment = on_ranks(ranks, program)
     environment.pop("PYTHONDONTWRITEBYTECODE", None)  # or every rank would compile the package anew
-    environment |= env or {}
+    # Open MPI will not start where a killed launcher with the same process id has left its files.
+    scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.chmod(scratch.name, 0o1777)
+    environment |= {"PRTE_MCA_prte_tmpdir_base": scratch.name} | (env or {})
     environment = {name: str(value) for name, value in environment.items() if value is not None}
     process = subprocess.Popen(command, env=environment, **{"stdin": subprocess.DEVNULL} | popen)
     try:
@@ -50,6 +53,7 @@ def started(program, ranks=None, env=None, **popen):
                     descendant.kill()
             process.kill()
         process.wait()
+        scratch.cleanup()
 
 
 def run(program, ranks=None, env=None, cwd=None, limit=LIMIT_SECONDS):

@@ -10,6 +10,7 @@ from hpcbpx.runtime.roster import SILENCE, Member, Roster
 _DOUBT_FACTOR = 1.25
 _LATE_SHARE = 0.3
 _DOUBT_SECONDS = 0.001
+_SHORT_BACKLOG = 0.1
 
 
 class Forecast:
@@ -43,7 +44,14 @@ class Forecast:
     def find_stranded(self, now: float) -> None:
         if self._plan.handover is Handover.EAGER:
             return
-        self._lagging = {node for node in range(len(self._nodes)) if self._lags(node, now)}
+        # A silent node's loss is left to the code. Where all answer, none need idle for long.
+        roster = self._roster
+        all_answer = all(
+            member.seconds and roster.lateness(member, now) <= roster.expected_seconds(member)
+            for member in roster.members.values()
+        )
+        patience = _SHORT_BACKLOG if all_answer else SILENCE
+        self._lagging = {node for node in range(len(self._nodes)) if self._lags(node, now, patience)}
         self.stranded = [state for state in reversed(self._ledger.open_states) if self.beyond_the_code(state)]
 
     def beyond_the_code(self, state: CellState) -> int:
@@ -81,7 +89,7 @@ class Forecast:
         rate = sum(map(self._roster.rate, self._trusted(node)))
         return self._ledger.backlog[node] / rate if rate else math.inf
 
-    def _lags(self, node: int, now: float) -> bool:
+    def _lags(self, node: int, now: float, patience: float) -> bool:
         members, roster = self._trusted(node), self._roster
         if self._plan.handover is Handover.NEVER or not members:
             return not members
@@ -90,4 +98,4 @@ class Forecast:
             usual = sum(job.work for job in member.queue) / roster.typical_rate
             return max(roster.lateness(member, now), roster.expected_seconds(member)) > SILENCE + 3 * usual
 
-        return self._backlog_time(node) > SILENCE or all(map(is_far_behind, members))
+        return self._backlog_time(node) > patience or all(map(is_far_behind, members))

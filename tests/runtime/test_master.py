@@ -57,6 +57,13 @@ def test_the_code_wastes_almost_nothing(speeds):
     assert tally.volume[Role.REASSIGNED] == 0
 
 
+def test_fast_nodes_do_not_idle_where_their_parity_cannot_help():
+    speeds = [0.7, 0.76, 0.82, 0.88, 0.94, 1]
+    ratio, tally = time_alone(speeds, tolerate=2)
+    assert ratio < 1.03 * time_alone(speeds, scheme="dynamic")[0]
+    assert 0 < tally.volume[Role.REASSIGNED] < tally.volume[Role.PARITY]
+
+
 def test_a_stragglers_partial_work_is_used():
     _, tally = time_alone([1, 1, 0.5, 1, 1, 1], tolerate=2)
     assert tally.volume[Role.PARITY] / 6144**3 == pytest.approx(1 / 6 - 0.5 / 5.5, abs=0.02)
