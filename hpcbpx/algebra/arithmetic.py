@@ -37,7 +37,7 @@ class Arithmetic(ABC):
 
     @abstractmethod
     def multiply(self, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
-        """Set the C-contiguous `out` to aᵀb, with at most a few MiB of scratch space beside its size."""
+        """Set `out` to aᵀb, with at most a few MiB of scratch space. Exact types need it C-contiguous."""
 
     @abstractmethod
     def add(self, total: np.ndarray, symbol: np.ndarray) -> None:

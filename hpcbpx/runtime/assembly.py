@@ -86,7 +86,8 @@ class Assembly:
         return packed
 
     def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
-        assert payload is not None
+        if payload is None:  # it was computed in place
+            return
         rest = payload.view(self._arithmetic.symbol_type)
         for flight in flights:
             segment = flight.segment
@@ -140,10 +141,13 @@ class Assembly:
             self._partial_sums[cell] = scratch.empty(self.product.shape, self.product.dtype)
         return self._partial_sums[cell]
 
-    def _in_product(self, run: Segment) -> np.ndarray:
+    def rows_from(self, run: Segment, count: int) -> np.ndarray:
         stripe, first = run.cell.stripe, run.lane.first + run.start
         top, columns = stripe.rows[first, 0], run.cell.columns[stripe.column_blocks[first]]
-        return self._target(run.cell)[top : top + run.shape[0], columns.start : columns.stop]
+        return self._target(run.cell)[top : top + count, columns.start : columns.stop]
+
+    def _in_product(self, run: Segment) -> np.ndarray:
+        return self.rows_from(run, run.shape[0])
 
     def _symbol_slots(self, state: CellState) -> dict[int, np.ndarray]:
         slots = {}

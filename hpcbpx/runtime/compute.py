@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.runtime import scratch
-from hpcbpx.runtime.messages import Computation, Encode, Multiply, Read, Status, array_at
+from hpcbpx.runtime.messages import Computation, Encode, Multiply, Place, Read, Status, array_at
 
 HEADER_BYTES = 64
 """Room before each payload, so that a driver can send it with its header and no copy."""
@@ -23,6 +24,9 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
             case Encode():
                 sources = [array_at(source, memory) for source in job.sources]
                 job.encoding.run(job.arithmetic, array_at(job.target, memory), sources, threads)
+            case Multiply() if job.destinations:
+                for pairs, product in zip(job.products, job.destinations, strict=True):
+                    _sum_products(job.arithmetic, pairs, memory, product)
             case Multiply():
                 return Status.DONE, _multiply(job, memory)
     except Exception as error:
@@ -37,11 +41,18 @@ def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:
     arithmetic = job.arithmetic
     payload = new_message(job.answer_bytes)[HEADER_BYTES:]
     rest = payload.view(arithmetic.symbol_type)
-    for ((a, b), *others), (rows, columns) in zip(job.products, job.shapes, strict=True):
+    for pairs, (rows, columns) in zip(job.products, job.shapes, strict=True):
         product, rest = rest[: rows * columns].reshape(rows, columns), rest[rows * columns :]
-        arithmetic.multiply(array_at(a, memory), array_at(b, memory), product)
-        for a, b in others:
-            term = scratch.empty(product.shape, product.dtype)
-            arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
-            arithmetic.add(product, term)
+        _sum_products(arithmetic, pairs, memory, product)
     return payload
+
+
+def _sum_products(
+    arithmetic: Arithmetic, pairs: list[tuple[Place, Place]], memory: np.ndarray, total: np.ndarray
+) -> None:
+    (a, b), *others = pairs
+    arithmetic.multiply(array_at(a, memory), array_at(b, memory), total)
+    for a, b in others:
+        term = scratch.empty(total.shape, total.dtype)
+        arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
+        arithmetic.add(total, term)

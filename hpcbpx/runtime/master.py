@@ -321,6 +321,7 @@ class Master:
             return False
         self._stop_waiting(member)
         products: list[list[tuple[View, View]]] = []
+        firsts = []
         segments = [flight.segment for flight in waiting.flights]
         for previous, segment in zip([None, *segments], segments, strict=False):
             if previous and stacks(previous, segment):
@@ -328,10 +329,15 @@ class Master:
                 products[-1] = [(left._replace(stop=segment.factors[0][0].stop), right)]
             else:
                 products.append(segment.factors)
+                firsts.append(segment)
         place = partial(self._supply.place, claim=waiting.claim)
         placed = [[(place(left), place(right)) for left, right in pairs] for pairs in products]
         kernel = self._round.kernel or self._round.plan.problem.arithmetic
-        order = partial(Multiply, arithmetic=kernel, products=placed)
+        destinations = None
+        if (destination := self._round.destination) and not any(part.lane.coded for part in segments):
+            heights = (left.stop - left.start for (left, _), *_ in products)
+            destinations = list(map(destination, firsts, heights))
+        order = partial(Multiply, arithmetic=kernel, products=placed, destinations=destinations)
         pending = self._roster.issue(member, order, sum(segment.work for segment in segments), now)
         pending.pins, pending.flights = list(waiting.claim.values()), waiting.flights
         for flight in waiting.flights:

@@ -96,6 +96,8 @@ class Multiply(Job):
 
     arithmetic: Arithmetic
     products: list[list[tuple[Place, Place]]]
+    destinations: list[np.ndarray] | None = None
+    """Where the products go instead, in the master's own process."""
 
     @property
     def shapes(self) -> list[tuple[int, int]]:

@@ -203,6 +203,8 @@ class Product:
                 operand: tile.operand.values if in_process else tile.place for operand, tile in tiles.items()
             }
             round_.lent = {operand: place for operand, place in places.items() if place is not None}
+            if in_process and not self.arithmetic.exact:
+                round_.destination = assembly.rows_from
         # Errors of one such column are within the bound; it takes several in one symbol to leave it.
         if (
             plan.mixed

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.plan.pieces import Block
-from hpcbpx.plan.work import Plan, Role
+from hpcbpx.plan.work import Plan, Role, Segment
 from hpcbpx.runtime.layout import Node
 from hpcbpx.runtime.messages import Place
 
@@ -35,6 +35,8 @@ class Round:
     """Tells a node how to fetch a block from a shared file system."""
     kernel: Arithmetic | None = None
     """Multiplies in place of the plan's arithmetic."""
+    destination: Callable[[Segment, int], np.ndarray] | None = None
+    """Gives so many rows of C from a plain segment's first on, to a worker in the master's own process."""
     encode_on_master: bool = False
     relay: bool = False
     timeout: float = 0.0

@@ -43,6 +43,15 @@ def test_result_beyond_memory_is_a_failed_run():
         hpcbpx.multiply(row, row)
 
 
+@pytest.mark.parametrize("gram", [False, True])
+@pytest.mark.parametrize("scheme", ["mojette", "dynamic", "product", "polynomial", "matdot"])
+def test_products_of_several_panels_land_in_their_places(scheme, gram):
+    rng = np.random.default_rng(0)
+    a, b = rng.standard_normal((3, 1100)), rng.standard_normal((3, 2100))
+    b = a if gram else b
+    assert np.abs(hpcbpx.multiply(a, b, scheme=scheme) - a.T @ b).max() < 1e-13
+
+
 def test_lists_and_vectors():
     assert hpcbpx.multiply([[1, 2], [3, 4]], [1, 10]).tolist() == [[31], [42]]
 
