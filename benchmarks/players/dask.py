@@ -23,7 +23,6 @@ from benchmarks.players.base import Player
 CONFIG = {
     "distributed.scheduler.active-memory-manager.start": False,  # it would drop useful replicas
     "distributed.scheduler.work-stealing-interval": "100ms",
-    "distributed.scheduler.worker-ttl": "1s",  # give a frozen worker up as early as Dask will
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
@@ -68,7 +67,8 @@ class Dask(Player):
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        dask.config.set(CONFIG)
+        # Give a frozen worker up as early as Dask will, unless the only copy of a block would go with it.
+        dask.config.set(CONFIG | {"distributed.scheduler.worker-ttl": "1s" if self.replicated else None})
         logging.getLogger("distributed").setLevel(logging.ERROR)
         if self.comm.rank:
             asyncio.run(self._serve(self.comm.bcast(None)))
