@@ -43,6 +43,9 @@ class Sink(Protocol):
     def has(self, rows: slice, columns: slice) -> bool:
         """Whether an earlier run has written this tile."""
 
+    def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
+        """Hear that these rows of the tile are final. More may follow, and at last `write` brings all."""
+
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         """Store a finished tile. `values` may have any strides."""
 

@@ -58,6 +58,7 @@ class ResultFile:
         self._tile = self._dataset.shape
         self._inherited: set[Box] = set()
         self._written: set[Box] = set()
+        self._begun: dict[Box, tuple[int, int]] = {}  # How many rows are stored, and their CRC.
         self._keep = True  # Whether the working files hold a round; assumed until the journal is read.
 
         check_replaceable(path)
@@ -81,16 +82,25 @@ class ResultFile:
     def has(self, rows: slice, columns: slice) -> bool:
         return self.finished or box_of(rows, columns) in self._inherited
 
+    def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
+        top, _, left, right = box = box_of(rows, columns)
+        stored, crc = self._begun.get(box, (0, 0))
+        rest = top + stored, top + len(first_rows), left, right
+        with self._reporting(RunError):
+            crc = self._stored.write(
+                rest, first_rows[stored:], checksum=self._records(box), final=True, crc=crc
+            )
+        self._begun[box] = len(first_rows), crc
+
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         top, bottom, left, right = box = box_of(rows, columns)
         height, width = self._dataset.shape
         if values.shape != (bottom - top, right - left) or bottom > height or right > width:
             raise ValueError(f"values of shape {values.shape} do not fit {box} in {height} × {width}")
-        # The only tile is published next, so a record of it would never be read.
-        record = self._resumable and (self._keep or box != (0, height, 0, width))
-        with self._reporting(RunError):
-            crc = self._stored.write(box, values, checksum=record, final=True)
-            if record:
+        self.write_ahead(rows, columns, values)
+        _, crc = self._begun.pop(box)
+        if self._records(box):
+            with self._reporting(RunError):
                 self._start_journal()
                 self._checkpoint.append({"done": box, "crc": crc})
                 self._keep = True
@@ -126,6 +136,11 @@ class ResultFile:
             move_into_place(staging, self._target)
         self.finished, self._keep = True, False
         self._resources.close()
+
+    def _records(self, box: Box) -> bool:
+        """The only tile is published next, so a record of it would never be read."""
+        height, width = self._dataset.shape
+        return self._resumable and (self._keep or box != (0, height, 0, width))
 
     def _prepare(self, resume: bool, resources: contextlib.ExitStack) -> None:
         """Check everything first: an earlier run's files are touched only once nothing is refused."""

@@ -22,9 +22,8 @@ class StoredMatrix:
     columns: int
     dtype: np.dtype
 
-    def write(self, box: Box, values: np.ndarray, *, checksum: bool, final: bool) -> int:
-        """Store a block, and return its CRC-32 if asked to. A `final` one is going to be synced."""
-        crc = 0
+    def write(self, box: Box, values: np.ndarray, *, checksum: bool, final: bool, crc: int = 0) -> int:
+        """Store a block, and carry `crc` on over it if asked to. A `final` one is going to be synced."""
         for rows, columns in self._slabs(box):
             slab = _contiguous(values[rows, columns], self.dtype)
             for position, run in self._runs(box[0] + rows.start, box[2] + columns.start, slab):

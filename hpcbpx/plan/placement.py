@@ -9,8 +9,12 @@ Placements = tuple[tuple[int, ...], ...]
 """For each stripe, the node that holds each column of the code."""
 
 # Narrower panels make BLAS pack A more often; wider ones delay the first GEMM and coarsen the cut-off.
-_PANEL_WIDTH = 1024
+# OpenBLAS on Zen 3 is also 4% quicker at this width than at 1,024.
+_PANEL_WIDTH = 768
 _MOST_PANELS = 16
+_LONE_RANK_FACTOR = 8  # its BLAS may have all the host's cores, and needs GEMMs to match
+_BAND_HEIGHT = 1536
+_LEAST_BAND_ENTRIES = 1 << 21
 
 
 def rotated(nodes: int, length: int) -> Placements:
@@ -28,7 +32,16 @@ def scattered(nodes: int, copies: int, spread: int) -> Placements:
 
 
 def panels_of(problem: Problem, width: int = _PANEL_WIDTH) -> list[range]:
-    if len(problem.node_sizes) == 1:
-        width *= 2
+    if problem.node_sizes == (1,):
+        width *= _LONE_RANK_FACTOR
     columns = problem.shape.columns
     return cut(range(columns), min(math.ceil(columns / width), _MOST_PANELS))
+
+
+def row_bands_of(problem: Problem) -> list[range]:
+    """A lone node finishes C band by band, so that the master can write one while the next is computed."""
+    shape = problem.shape
+    count = min(shape.rows // _BAND_HEIGHT, shape.rows * shape.columns // _LEAST_BAND_ENTRIES, _MOST_PANELS)
+    return cut(
+        range(shape.rows), max(count, 1) if len(problem.node_sizes) == 1 and not problem.resident else 1
+    )

@@ -12,7 +12,7 @@ from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.codes.code import Code
 from hpcbpx.codes.peeling import mask_of
 from hpcbpx.plan.pieces import A, Block, Mix, Term, View, cut
-from hpcbpx.plan.placement import Placements, panels_of
+from hpcbpx.plan.placement import Placements, panels_of, row_bands_of
 from hpcbpx.plan.weights import WeightedCode, weighted
 from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
 
@@ -36,11 +36,14 @@ def strip_plan(problem: Problem, code: Code, placements: Placements, tolerate: i
             panel = Block(A, depth, (band,))
             stripes += _stripes(*layout, band, panel)
             cells += [Cell(stripe, [band], [View.whole(panel)]) for stripe in stripes]
+        if len(problem.node_sizes) == 1:  # band by band, as with `row_bands_of`
+            cells.sort(key=lambda cell: cell.stripe.row_ranges[0].start)
     else:
-        stripes = _stripes(*layout, range(shape.rows), None)
-        for columns in panels_of(problem):
-            right = View.whole(Block(problem.b_operand, depth, (columns,)))
-            cells += [Cell(stripe, [columns], [right]) for stripe in stripes]
+        for rows in row_bands_of(problem):
+            stripes = _stripes(*layout, rows, None)
+            for columns in panels_of(problem):
+                right = View.whole(Block(problem.b_operand, depth, (columns,)))
+                cells += [Cell(stripe, [columns], [right]) for stripe in stripes]
     mixed = frozenset([A] if weighted(code, problem.arithmetic).system.equations else [])
     return Plan(problem, code.name, tolerate, cells, mixed, bands=bands)
 

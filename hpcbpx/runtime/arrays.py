@@ -1,6 +1,5 @@
 """Operands and results that are NumPy arrays, and views of others."""
 
-import mmap
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
@@ -22,17 +21,13 @@ def copy_block(target: np.ndarray, source: np.ndarray, threads: int = 1) -> None
     if abs(source.strides[1]) <= abs(source.strides[0]) or min(source.shape) < _CACHED_SIDE // 4:
         target[...] = source
         return
+    # The padding keeps a square's rows out of each other's cache sets, whatever the source's stride.
+    square = np.empty((_CACHED_SIDE, _CACHED_SIDE + 8), source.dtype).T
     for rows in spans(source.shape[0], _CACHED_SIDE):
         for columns in spans(source.shape[1], _CACHED_SIDE):
-            target[rows, columns] = source[rows, columns]
-
-
-def touch_pages(fresh: np.ndarray, threads: int) -> None:
-    """Shared memory comes in small pages, and one thread takes longer to get them than to read a file."""
-    if threads > 1 and fresh.nbytes > _THREADED_BYTES:
-        firsts = fresh.reshape(-1)[:: mmap.PAGESIZE // fresh.itemsize]
-        with ThreadPoolExecutor(threads) as pool:
-            list(pool.map(np.copyto, np.array_split(firsts, threads), [fresh.dtype.type(0)] * threads))
+            cached = square[: rows.stop - rows.start, : columns.stop - columns.start]
+            cached[...] = source[rows, columns]
+            target[rows, columns] = cached
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,6 +75,9 @@ class ArraySink:
     def has(self, rows: slice, columns: slice) -> bool:
         return False
 
+    def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
+        """A whole tile can be taken without a copy."""
+
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         if values.shape == self.array.shape and values.flags.c_contiguous:
             self.array = values
@@ -104,6 +102,9 @@ class TransposedSink:
 
     def has(self, rows: slice, columns: slice) -> bool:
         return self.sink.has(columns, rows)
+
+    def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
+        """These are columns of C, which lie scattered in a file."""
 
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         self.sink.write(columns, rows, values.T)

@@ -10,9 +10,11 @@ from hpcbpx.algebra.recipes import decode
 from hpcbpx.algebra.sums import slots_in
 from hpcbpx.algebra.verification import Probes, Verifier, symbol_is_right
 from hpcbpx.codes.peeling import members
+from hpcbpx.host.pages import fault_in
 from hpcbpx.plan.pieces import A, Block, Piece, View
 from hpcbpx.plan.work import Cell, Plan, Segment
 from hpcbpx.runtime import scratch
+from hpcbpx.runtime.arrays import copy_block
 from hpcbpx.runtime.ledger import CellState, Flight
 
 # A decoded cell is held to the bound itself, since a false alarm only has it computed again.
@@ -53,6 +55,9 @@ class Assembly:
         self.product = (np.zeros if plan.summed else np.empty)(
             (shape.rows, shape.columns), arithmetic.symbol_type
         )
+        if len(plan.bands) > 1:  # the first mirror images would touch most pages, on one thread
+            fault_in(self.product, threads)
+        self._unverified = np.full(shape.rows, shape.columns)
         self._partial_sums: dict[Cell, np.ndarray] = {}
         self._symbols: dict[Cell, dict[Flight, np.ndarray]] = defaultdict(dict)
         self._broadcast: dict[Piece, np.ndarray] = {}
@@ -126,13 +131,21 @@ class Assembly:
         self._symbols.pop(cell, None)
         if self._plan.summed:
             self._arithmetic.add(self.product, self._partial_sums.pop(cell))
-        elif self._plan.bands and rows[0].start < cell.span.start:
-            columns = slice(cell.span.start, cell.span.stop)
-            for part in rows:
-                self.product[columns, part.start : part.stop] = self.product[
-                    part.start : part.stop, columns
-                ].T
+            return None
+        columns = slice(cell.span.start, cell.span.stop)
+        for part in rows:
+            self._unverified[part.start : part.stop] -= len(cell.span)
+            if self._plan.bands and part.start < columns.start:
+                block = self.product[part.start : part.stop, columns]
+                copy_block(self.product[columns, part.start : part.stop], block.T)
+                self._unverified[columns] -= len(part)
         return None
+
+    @property
+    def finished_rows(self) -> np.ndarray:
+        """The first rows of `product`, as far as all their entries are verified."""
+        unfinished = self._unverified > 0
+        return self.product[: unfinished.argmax()] if unfinished.any() else self.product
 
     def _target(self, cell: Cell) -> np.ndarray:
         if not self._plan.summed:

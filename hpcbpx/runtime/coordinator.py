@@ -77,7 +77,10 @@ class Coordinator:
                 else:
                     master.on_verdict(task.state, numbers.settle(task.state), link.now())
                     if on_progress:
+                        self._flush(numbers)
+                        left = link.now()
                         on_progress(master.progress)
+                        master.on_return(link.now() - left)
         finally:
             master.end(link.now())
             self._flush(numbers)

@@ -198,6 +198,10 @@ class Master:
         self._hungry.update(dict.fromkeys(self._roster.members.values()))
         self.on_timer(now)
 
+    def on_return(self, seconds_away: float) -> None:
+        """The master was at other work, such as writing to a slow disk, and could hear nobody."""
+        self._heard += seconds_away
+
     def end(self, now: float) -> None:
         """Cut every node off. Nothing that a straggler sends or writes later can reach another round."""
         self._tally.cutoffs.append(now)

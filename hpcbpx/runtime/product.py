@@ -149,7 +149,7 @@ class Product:
             def report_round(share: float, part: slice = part) -> None:
                 report((part.start + share * (part.stop - part.start)) / depth)
 
-            product, a, b = self._multiply(part, rows, columns, report_round)
+            product, a, b = self._multiply(part, rows, columns, sink, report_round)
             if total is None:
                 total = product
             else:
@@ -167,7 +167,7 @@ class Product:
         return total.astype(arithmetic.result_type, copy=False)
 
     def _multiply(
-        self, depth: slice, rows: slice, columns: slice, report: Callable[[float], None]
+        self, depth: slice, rows: slice, columns: slice, sink: Sink, report: Callable[[float], None]
     ) -> tuple[np.ndarray, Tile, Tile]:
         gram = self._matrices[0] is self._matrices[1] and rows == columns
         shape = Shape(*packed_shape(depth, rows, self.arithmetic), columns.stop - columns.start)
@@ -186,7 +186,15 @@ class Product:
         with self.phase("multiply"):
             probes = a.probes if self._is_shelved(a) else None
             assembly = Assembly(plan, a.operand, b.operand, self._coordinator.threads, probes)
-            self._coordinator.run(self._round(plan, a, b, assembly), assembly, self._tally, report)
+            is_final = depth == slice(0, self.shape.depth) and a.unchanged and b.unchanged
+
+            def on_verified(share: float) -> None:
+                report(share)
+                # After the last cell, stragglers are cut off first.
+                if is_final and share < 1 and len(first_rows := assembly.finished_rows):
+                    sink.write_ahead(rows, columns, first_rows)
+
+            self._coordinator.run(self._round(plan, a, b, assembly), assembly, self._tally, on_verified)
             restore(assembly.product, a.operand, b.operand)
         if plan.summed:  # the round gave up A's room in shared memory
             self._drop(A)
@@ -196,7 +204,8 @@ class Product:
     def _round(self, plan: Plan, a: Tile, b: Tile, assembly: Assembly) -> Round:
         tiles = {A: a, B: b}
         # The next round may use the same tile of A. Nodes get rid of it when it is dropped here.
-        round_ = self.setting.round(plan, {A: a.token, B: b.token}, frozenset([a.token] * (not plan.summed)))
+        kept = [a.token] if self._is_shelved(a) or not plan.summed else []
+        round_ = self.setting.round(plan, {A: a.token, B: b.token}, frozenset(kept))
         if len(self.setting.nodes) == 1 and not plan.mixed:
             in_process = self._coordinator.link.in_process
             places = {

@@ -12,10 +12,11 @@ from hpcbpx.algebra.conditioning import Conditioned, condition
 from hpcbpx.algebra.limbs import magnitude
 from hpcbpx.algebra.pairwise import repetitive_columns
 from hpcbpx.algebra.verification import Probes
+from hpcbpx.host.pages import fault_in
 from hpcbpx.matrix import Matrix
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.rounds import spans
-from hpcbpx.runtime.arrays import ArrayMatrix, copy_block, touch_pages
+from hpcbpx.runtime.arrays import ArrayMatrix, copy_block
 from hpcbpx.runtime.messages import Place
 
 _SLAB_ENTRIES = 1 << 18
@@ -71,11 +72,11 @@ def read_tile(
     if not borrowed:
         if values is None:
             values = np.empty(packed_shape(depth, columns, arithmetic), arithmetic.operand_type)
+        else:
+            fault_in(values, threads)
         if isinstance(matrix, ArrayMatrix) and not arithmetic.exact:
             copy_block(values, matrix.read(depth, columns), threads)
         else:
-            if room:
-                touch_pages(values, threads)
             read_operand(matrix, depth, columns, arithmetic, values)
     assert values is not None
     operand = condition(values, writable=not borrowed, threads=threads)

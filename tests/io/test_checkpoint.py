@@ -249,3 +249,15 @@ def test_a_result_of_version_1_is_still_recognised(path):
     with open_result(path, resume=True) as result:
         assert result.finished
     np.testing.assert_array_equal(load(path), MATRIX)
+
+
+def test_a_tile_that_was_written_in_steps_is_resumed_and_a_begun_one_is_not(tmp_path):
+    path, every = tmp_path / "C.h5", slice(0, 6)
+    with open_result(path) as result:
+        result.begin((2, 6))
+        for _ in range(2):
+            result.write_ahead(slice(0, 2), every, MATRIX[:1])
+        result.write(slice(0, 2), every, MATRIX[:2])
+        result.write_ahead(slice(2, 4), every, -MATRIX[2:3])
+    assert store(path, resume=True) == 1
+    assert (load(path) == MATRIX).all()

@@ -1,0 +1,77 @@
+"""Get the pages of fresh memory quickly. One thread takes longer to fault them in than to read a file."""
+
+import contextlib
+import ctypes
+import mmap
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+from hpcbpx.host import cgroups
+
+HUGE_PAGE_SETTINGS = Path("/sys/kernel/mm/transparent_hugepage")
+_LEAST_BYTES = 1 << 24
+_MADV_COLLAPSE = 25  # since Linux 6.1
+_MREMAP_TO_ADDRESS = 3  # MREMAP_MAYMOVE | MREMAP_FIXED
+
+
+def fault_in(fresh: np.ndarray, threads: int) -> None:
+    """`fresh` is contiguous, and nobody needs its contents."""
+    if fresh.nbytes <= _LEAST_BYTES or _make_huge(fresh, threads) or threads == 1:
+        return
+    firsts = fresh.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE]
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(np.copyto, np.array_split(firsts, threads), [np.uint8(0)] * threads))
+
+
+def _make_huge(fresh: np.ndarray, threads: int) -> bool:
+    """Shared memory ignores the advice that gives NumPy huge pages, but its small ones can be collapsed."""
+    huge = cgroups.read_number(HUGE_PAGE_SETTINGS / "hpage_pmd_size")
+    offset = _offset_in_shared_file(fresh)
+    if not huge or offset is None or "[never]" in cgroups.read_text(HUGE_PAGE_SETTINGS / "enabled"):
+        return False
+    skipped = -offset % huge
+    count = (fresh.nbytes - skipped) // huge
+    if count < 1:
+        return False
+    madvise = ctypes.CDLL(None).madvise
+
+    def collapse(page: int) -> bool:
+        ctypes.string_at(page, 1)  # the kernel leaves a range alone that has no page at all
+        return not madvise(ctypes.c_void_p(page), ctypes.c_size_t(huge), _MADV_COLLAPSE)
+
+    with (
+        contextlib.suppress(OSError),
+        _aligned_twin(fresh.ctypes.data + skipped, count * huge, huge) as start,
+        ThreadPoolExecutor(threads) as pool,
+    ):
+        pages = range(start, start + count * huge, huge)
+        shares = [pages[count * part // threads : count * (part + 1) // threads] for part in range(threads)]
+        return all(pool.map(lambda share: all(map(collapse, share)), shares))
+    return False
+
+
+def _offset_in_shared_file(array: np.ndarray) -> int | None:
+    address = array.ctypes.data
+    for line in cgroups.read_text(Path("/proc/self/maps")).splitlines():
+        span, permissions, offset, *_ = line.split()
+        start, stop = (int(edge, 16) for edge in span.split("-"))
+        if start <= address and address + array.nbytes <= stop and permissions.endswith("s"):
+            return int(offset, 16) + address - start
+    return None
+
+
+@contextlib.contextmanager
+def _aligned_twin(address: int, size: int, alignment: int) -> Iterator[int]:
+    """Map shared pages a second time, since MPI puts its windows where no huge page can start."""
+    libc = ctypes.CDLL(None, use_errno=True)
+    libc.mremap.restype = ctypes.c_void_p
+    with mmap.mmap(-1, size + alignment, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS) as room:
+        start = ctypes.addressof(ctypes.c_char.from_buffer(room))
+        start += -start % alignment
+        sizes = ctypes.c_size_t(0), ctypes.c_size_t(size)  # an old size of 0 keeps the old mapping
+        if libc.mremap(ctypes.c_void_p(address), *sizes, _MREMAP_TO_ADDRESS, ctypes.c_void_p(start)) != start:
+            raise OSError(ctypes.get_errno(), "cannot map shared memory twice")
+        yield start
