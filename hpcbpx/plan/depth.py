@@ -14,25 +14,30 @@ from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
 _LEAST_ASPECT = 16
 _LEAST_ENTRIES = 1 << 20
 _SLICES_PER_RANK = 24
+_RESIDENT_SLICES_PER_RANK = 10  # B may be a single column, and each slice of it is a message
 _SLICE_ENTRIES = 1 << 18
 
 
 def is_deep(problem: Problem) -> bool:
-    shape = problem.shape
-    width = max(shape.rows, shape.columns)
+    depth, widths = problem.shape.depth, _widths(problem)
     return (
-        not problem.resident
-        and shape.depth >= _LEAST_ASPECT * width * len(problem.node_sizes) ** 0.5
-        and shape.depth * min(shape.rows, shape.columns) >= _LEAST_ENTRIES
+        depth >= _LEAST_ASPECT * max(widths) * len(problem.node_sizes) ** 0.5
+        and depth * min(widths) >= _LEAST_ENTRIES
     )
+
+
+def _widths(problem: Problem) -> tuple[int, ...]:
+    """Those that may decide the slices."""
+    return (problem.shape.rows,) if problem.resident else (problem.shape.rows, problem.shape.columns)
 
 
 def depth_plan(problem: Problem, tolerate: int) -> Plan:
     shape, sizes = problem.shape, problem.node_sizes
-    width = max(shape.rows, shape.columns)
+    width = max(_widths(problem))
+    per_rank = _RESIDENT_SLICES_PER_RANK if problem.resident else _SLICES_PER_RANK
     # A slice is worth a message, and several times deeper than the partial product that it returns.
     most = min(shape.depth * width // _SLICE_ENTRIES, shape.depth // (4 * width)) // len(sizes)
-    placements = scattered(len(sizes), tolerate, max(1, min(most, _SLICES_PER_RANK * max(sizes))))
+    placements = scattered(len(sizes), tolerate, max(1, min(most, per_rank * max(sizes))))
     system = System(problem.arithmetic, 1, [])
     rows, edges, columns = np.array([[0, shape.rows]]), (0, shape.rows), range(shape.columns)
     cells = []

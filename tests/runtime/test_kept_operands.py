@@ -65,3 +65,17 @@ def test_resident_matrices_that_crowd_a_node_make_way(seed, shared):
     for index in rng.integers(0, 4, 10):
         (a, times), b = residents[index], matrix()
         assert np.allclose(times(b)[0], a.T @ b)
+
+
+@pytest.mark.parametrize("dead", [[], [1]])
+def test_a_deep_resident_matrix_stays_and_each_node_gets_only_its_rows_of_b(dead):
+    rng = np.random.default_rng(0)
+    a = random_matrix(rng, (70_000, 16), "f4")
+    times = load(cluster(4, dead=dead), a, tolerate=1)
+    for width in (1, 20, 5):
+        b = random_matrix(rng, (70_000, width), "f4")
+        c, report = times(b)
+        assert_product(c, a, b)
+        assert report["reassigned_fraction"] == 0
+        assert report["recovered_fraction"] >= 0.24 * len(dead)
+        assert report["bytes_sent"] + report["bytes_relayed"] < 1.6 * b.nbytes
