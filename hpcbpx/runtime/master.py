@@ -160,6 +160,7 @@ class Master:
         self._roster.take_stock()
         if self._roster.measured or self._hungry:
             self._forecast.doubt_slow_batches(now)
+            self._take_back_queued_batches(now)
         for waiting in self._waiting.values():
             first = waiting.flights[0]
             if not first.doubted and self._roster.lateness(first.member, now) > 0.05:
@@ -217,6 +218,12 @@ class Master:
         used = set(self._round.tokens.values()) - kept
         for arena in self._arenas:
             arena.drop_all(lambda region: region.token in used)
+
+    def _take_back_queued_batches(self, now: float) -> None:
+        """A worker that has slowed would not finish the next one in time, but may still do smaller ones."""
+        for member in self._roster.members.values():
+            if (queued := member.batches[1:]) and self._roster.has_slowed(member, now):
+                self._roster.cancel(member, queued)
 
     def _recall(self, member: Member) -> None:
         flights = [flight for batch in member.batches for flight in batch.flights]
@@ -287,6 +294,8 @@ class Master:
             if len(member.batches) >= depth or any(
                 job.job.round != self._roster.round for job in member.batches
             ):
+                return
+            if member.batches and self._roster.has_slowed(member, now):
                 return
             if not self._assign(member, now):
                 self._hungry[member] = None

@@ -31,6 +31,7 @@ _ASSUMED_RATE = 20e9
 _MEMORY = 0.7
 """The weight that earlier batches keep in a worker's rate each time that it answers."""
 _PESSIMISM = 2.0
+_JITTER = 0.02
 SILENCE = 1.0
 """Seconds of lateness, at the least, before a worker counts as silent."""
 
@@ -144,6 +145,8 @@ class Roster:
 
     def settle(self, reply: Reply, now: float) -> Pending:
         member = self.members[reply.rank]
+        # A batch that is dropped from behind the one under way tells nothing about that one.
+        was_queued = reply.status is Status.SKIPPED and member.pending[reply.ticket] in member.batches[1:]
         pending = member.pending.pop(reply.ticket)
         if reply.round != pending.job.round:
             raise RuntimeError(
@@ -161,7 +164,8 @@ class Roster:
                 member.seconds = _MEMORY * member.seconds + max(reply.seconds, 1e-6)
                 if not self.measured:
                     self.take_stock()
-            member.since, member.absorbed = now, 0.0
+            if not was_queued:
+                member.since, member.absorbed = now, 0.0
         elif not pending.relayed:
             member.absorbed += pending.work
         return pending
@@ -197,6 +201,10 @@ class Roster:
                 break
         lateness = self.lateness(member, now)
         return max(-lateness, _PESSIMISM * lateness) + later / self.rate(member)
+
+    def has_slowed(self, member: Member, now: float) -> bool:
+        """Whether it is at less than half the speed for which its batches were cut."""
+        return self.lateness(member, now) > self.expected_seconds(member) + _JITTER
 
     def is_silent(self, member: Member, now: float) -> bool:
         usual = sum(pending.work for pending in member.queue) / self.rate(member)

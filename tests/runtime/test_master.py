@@ -213,3 +213,8 @@ def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call):
     assert np.allclose(c, a.T @ b)
     assert report["seconds"] > 3
     assert report["reassigned_fraction"] == 0
+
+
+def test_a_straggler_is_not_left_with_a_batch_that_it_cannot_finish():
+    _, tally = time_alone([1, 1, 0.15, 1, 1, 1], tolerate=2)
+    assert tally.node_work[2] > 0.85 * 0.15 * tally.node_work[1]

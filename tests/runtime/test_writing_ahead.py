@@ -88,7 +88,7 @@ def test_a_slow_disk_is_not_taken_for_silent_nodes():
         link.spend(60)
         link.receive = first_look
 
-    assert record(coordinator, *operands(), pause=pause, timeout=5)
+    assert record(coordinator, *operands(depth=600), pause=pause, timeout=5)
 
 
 @pytest.mark.parametrize("shape", [(64, 64), (256, 513), (700, 255), (1, 300)])
