@@ -60,6 +60,8 @@ class Mix:
     count: int
     terms: Callable[[int], Iterable[Term]]
     """The terms of one strip. They are only listed on a day when the mix is needed."""
+    owns_sources: bool = False
+    """Its node has no other use for them."""
 
     @cached_property
     def encoding(self) -> Encoding:

@@ -137,7 +137,7 @@ def _stripe(
                 for unknown, weight in scheme.system.equations[equations[index]]
             ]
 
-        mix = Mix(A, (len(depth), len(equations) * width), (source,), len(equations), terms)
+        mix = Mix(A, (len(depth), len(equations) * width), (source,), len(equations), terms, not panel)
         return Lane(node, Role.PARITY, True, equations.start, range(0, mix.shape[1] + 1, width), ((mix, 0),))
 
     occupied = mask_of(np.flatnonzero(rows[:, 0] < rows[:, 1]).tolist())

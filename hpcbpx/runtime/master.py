@@ -264,6 +264,7 @@ class Master:
 
     def _accept(self, state: CellState) -> None:
         self._ledger.unverified -= 1
+        self._supply.on_verified(state.cell)
         depth = len(state.cell.stripe.depth)
         decoded = state.cell.area
         for flight in state.arrived:
@@ -307,6 +308,8 @@ class Master:
             if not flights:
                 return False
             pieces = pieces_of([flight.segment for flight in flights])
+            if flights[0].segment.lane.role is not Role.DATA:
+                self._supply.clear_out(member)
             claim = self._supply.claim(member, pieces)
             if claim is None and most_segments and not member.batches:
                 self._supply.evict(member, pieces)

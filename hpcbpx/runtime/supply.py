@@ -1,10 +1,11 @@
 """Get pieces to the nodes that need them: from the master, from a neighbour, or by encoding."""
 
-from collections import defaultdict, deque
+from collections import Counter, defaultdict, deque
 from collections.abc import Hashable, Iterable, Sequence
 from functools import partial
 
 from hpcbpx.plan.pieces import Block, Mix, Piece, View
+from hpcbpx.plan.work import Cell
 from hpcbpx.runtime.arena import Arena, Region
 from hpcbpx.runtime.messages import Encode, Forward, Load, Location, Place, Read, part_of
 from hpcbpx.runtime.roster import WORK_PER_BYTE, Member, Pending, Roster
@@ -27,6 +28,9 @@ class Supply:
         self._sources: dict[Piece, deque[tuple[Member, Region]]] = defaultdict(deque)
         self._seeding: dict[Piece, list[Pending]] = defaultdict(list)
         self._relayed: dict[Pending, tuple[Piece, Region]] = {}
+        self._unverified = Counter(view.piece for cell in round_.plan.cells for view in cell.rights)
+        self._finished_panels: list[Piece] = []
+        self._encoded: dict[int, list[Mix]] = defaultdict(list)
 
     def size(self, piece: Piece) -> int:
         return piece.shape[0] * piece.shape[1] * self._arithmetic.operand_type.itemsize
@@ -51,7 +55,27 @@ class Supply:
 
     def evict(self, member: Member, pieces: Iterable[Piece]) -> None:
         """Give up pieces that the node holds and nobody uses, since they may lie in each other's way."""
-        for piece in self._with_sources(member, pieces):
+        self._give_up(member, self._with_sources(member, pieces))
+
+    def on_verified(self, cell: Cell) -> None:
+        for view in cell.rights:
+            self._unverified[view.piece] -= 1
+            if (
+                not self._unverified[view.piece]
+                and self._round.tokens[view.piece.operand] not in self._round.kept
+            ):
+                self._finished_panels.append(view.piece)
+
+    def clear_out(self, member: Member) -> None:
+        """Give up what the node is done with, so that the pieces of a bad day land in warm memory."""
+        spent = list(self._finished_panels)
+        for mix in self._encoded[member.node]:
+            if (region := self._find(member, mix)) and region.ready:
+                spent += mix.sources
+        self._give_up(member, spent)
+
+    def _give_up(self, member: Member, pieces: Iterable[Piece]) -> None:
+        for piece in pieces:
             if (region := self._find(member, piece)) and not (region.pins or region.writers):
                 self._arena(member).drop(region)
 
@@ -100,6 +124,7 @@ class Supply:
             )
             pending = self._roster.issue(member, encode, work, now)
             self._pin(pending, [claim[source] for source in piece.sources if source in claim])
+            self._encoded[member.node] += [piece] * piece.owns_sources
         elif isinstance(piece, Block) and self._round.reader and (fill := self._round.reader(piece)):
             pending = self._roster.issue(member, partial(Read, target=target, fill=fill), work, now)
             self._tally.bytes["read_by_nodes"] += target.nbytes

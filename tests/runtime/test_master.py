@@ -218,3 +218,14 @@ def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call):
 def test_a_straggler_is_not_left_with_a_batch_that_it_cannot_finish():
     _, tally = time_alone([1, 1, 0.15, 1, 1, 1], tolerate=2)
     assert tally.node_work[2] > 0.85 * 0.15 * tally.node_work[1]
+
+
+def test_parity_takes_the_room_of_finished_panels():
+    layout = virtual_layout([1] * 6, 64 << 30)
+    coordinator = virtual_coordinator(layout, FREE_TRANSFERS, {3: Behaviour(0.6)}, numbers=False)
+    shape, tally = Shape(6144, 6144, 6144), Tally()
+    setting = Setting.of(layout, Options().updated({"tolerate": 2}), shape, Floats(np.dtype("f8")))
+    coordinator.run(setting.round(setting.plan(shape, False), {0: 0, 1: 1}), NoNumbers(), tally)
+    b_and_own_share = 6144 * (6144 + 1024) * 8
+    assert tally.volume[Role.PARITY] > 0
+    assert max(arena.peak for arena in coordinator.arenas) < 1.1 * b_and_own_share
