@@ -1,8 +1,20 @@
 """The results as Markdown."""
 
+import statistics
 from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
 
-from benchmarks.cases import DAYS, NODES, SHAPES, TOLERATE, TOTAL_SHARE, UNTHROTTLED
+from benchmarks.cases import (
+    DAYS,
+    NODES,
+    SHAPES,
+    THROTTLED_DAYS,
+    TOLERATE,
+    TOTAL_SHARE,
+    UNTHROTTLED,
+    Shape,
+    shares,
+)
 from benchmarks.contenders import CONTENDERS
 from benchmarks.results import Results, Summary
 from benchmarks.targets import TARGETS
@@ -12,6 +24,10 @@ METHOD = (
     f"{TOTAL_SHARE} cores in all, and rank 0 is not. Our schemes tolerate {TOLERATE} lost nodes. "
     "Times are in seconds. Spread is (worst − best) ÷ median. The limit is NumPy's one-core time ÷ the sum "
     "of the row's CPU shares. CPU times and ratios belong to the best run."
+)
+PROFILE_METHOD = (
+    "Percent of the CPU time that the throttle allowed, as the median of the runs. Other is receiving, "
+    "polling and GEMMs that were cut off. GFLOP/s is the rate within GEMMs."
 )
 
 
@@ -62,6 +78,28 @@ def day_table(results: Results, shape: str, day: str) -> str:
     return _table(heads, rows)
 
 
+def _profile(run: dict[str, Any], shape: Shape) -> list[float]:
+    """Return the parts of the CPU time that the throttle allowed the workers, and then their GFLOP/s."""
+    allowed = run["seconds"] * sum(shares(run["day"], CONTENDERS[run["contender"]].nodes))
+    gemms, encoding, used = run["gemm_cpu"], run["encoding_cpu"], sum(run["worker_cpu"])
+    needed = gemms * min(shape.depth * shape.rows * sum(shape.widths) / run["multiplications"], 1)
+    parts = needed, gemms - needed, encoding, used - gemms - encoding, allowed - used
+    return [*(100 * part / allowed for part in parts), 2e-9 * run["multiplications"] / gemms]
+
+
+def profile_table(results: Results, shape: str) -> str:
+    """Return nothing if no contender on this shape has used the stopwatch."""
+    rows = []
+    for day in THROTTLED_DAYS:
+        for name, summary in results.rows(shape, day).items():
+            if summary.status == "ok" and summary.best_run.get("multiplications"):
+                runs = [_profile(run, results.shape(shape)) for run in summary.runs if "gemm_cpu" in run]
+                medians = map(statistics.median, zip(*runs, strict=True))
+                rows.append([DAYS[day], name, *(f"{median:.1f}" for median in medians)])
+    heads = ["Day", "Contender", "Needed GEMMs", "Surplus GEMMs", "Encoding", "Other", "Idle", "GFLOP/s"]
+    return _table(heads, rows) if rows else ""
+
+
 def target_table(results: Results) -> str:
     rows = []
     for target in TARGETS:
@@ -93,4 +131,6 @@ def document(results: Results) -> str:
             parts.append(f"## {shape}: {results.shape(shape).describe()}, float64")
         for day in days:
             parts += [f"### {shape}, {DAYS[day]}", day_table(results, shape, day)]
+        if profile := profile_table(results, shape):
+            parts += [f"### {shape}, where the workers' time goes", PROFILE_METHOD, profile]
     return "\n\n".join(parts) + "\n"

@@ -24,6 +24,7 @@ from benchmarks import cases
 from benchmarks.contenders import Contender
 from benchmarks.operands import Answers, Operands, verdict
 from benchmarks.players.base import Player
+from benchmarks.stopwatch import Stopwatch
 
 SETTLE = 0.03  # the throttle reads its file every 5 ms
 WARM_UPS = 3
@@ -73,12 +74,14 @@ class Trial:
 
     def timed_products(self) -> dict[str, Any]:
         before = [cpu_seconds(pid) for pid in self.pids]
+        counted = self.player.stopwatch.totals()
         times = [time.perf_counter()]
         for product in range(self.player.shape.products):
             self.player.multiply(product)
             times.append(time.perf_counter())
         used = [max(0.0, cpu_seconds(pid) - start) for pid, start in zip(self.pids, before, strict=True)]
         run = {"seconds": times[-1] - times[0], "rank0_cpu": used[0], "worker_cpu": used[1:]}
+        run |= {name: total - counted[name] for name, total in self.player.stopwatch.totals().items()}
         if len(times) > 2:
             run["latencies"] = [end - start for start, end in itertools.pairwise(times)]
         return run
@@ -119,6 +122,7 @@ def main(folder: Path) -> None:
     module, name = contender.player.split(".")
     kind = getattr(importlib.import_module(f"benchmarks.players.{module}"), name)
     player = kind(comm, Operands(cases.Shape(**job["shape"])), **contender.settings)
+    player.stopwatch = Stopwatch(folder / "stopwatch", comm.rank, comm.size)
     with player.session():
         if comm.rank:
             return

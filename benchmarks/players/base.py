@@ -11,6 +11,7 @@ import numpy as np
 from mpi4py import MPI
 
 from benchmarks.operands import ALL, Operands, Tile, probe
+from benchmarks.stopwatch import Stopwatch
 
 COMMAND, REPLY = 101, 102
 PR_SET_TIMERSLACK = 29
@@ -20,6 +21,9 @@ NAP_NANOSECONDS = 200_000
 
 class Player(ABC):
     """Made on every rank. Rank 0 holds the clock, and calls the methods inside `session`."""
+
+    stopwatch: Stopwatch
+    """Set before `session`. A player need not use it."""
 
     def __init__(self, comm: MPI.Intracomm, operands: Operands) -> None:
         self.comm, self.operands, self.shape = comm, operands, operands.shape

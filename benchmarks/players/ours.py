@@ -1,9 +1,10 @@
-"""hpcbpx, through its public interface."""
+"""hpcbpx, through its public interface. Only the stopwatch reaches inside."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -11,6 +12,8 @@ import hpcbpx
 from benchmarks.operands import Operands
 from benchmarks.players.base import Player
 from benchmarks.players.local import NumPy
+from hpcbpx.runtime.compute import execute
+from hpcbpx.runtime.messages import Computation, Multiply
 
 
 class InProcess(NumPy):
@@ -32,7 +35,10 @@ class OnCluster(Player):
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with hpcbpx.Cluster(self.comm, ranks_per_node=self.ranks_per_node) as cluster:
+        with (
+            mock.patch("hpcbpx.runtime.drivers.mpi_link.execute", self._execute_timed),
+            hpcbpx.Cluster(self.comm, ranks_per_node=self.ranks_per_node) as cluster,
+        ):
             if cluster is not None:
                 self.cluster = cluster
                 a, self.bs = self.operands.copies()
@@ -42,6 +48,12 @@ class OnCluster(Player):
                     self.times_a = partial(cluster.multiply, a, **self.options)
                 del a  # `load` has its own snapshot, and deep operands fill the memory
             yield
+
+    def _execute_timed(self, job: Computation, *rest: Any) -> Any:
+        products = job.products if isinstance(job, Multiply) else []
+        multiplications = sum(a.shape[0] * a.shape[1] * b.shape[1] for pairs in products for a, b in pairs)
+        with self.stopwatch.timing(multiplications):
+            return execute(job, *rest)
 
     def multiply(self, product: int) -> None:
         self.results[product] = self.times_a(self.bs[product])

@@ -49,7 +49,9 @@ class Columns(Lockstep):
         self.comm.Recv(self.b[width], 0, B)
         if not self.resident:
             self.comm.Recv(self.strip, 0, A)
-        self.comm.Send(np.matmul(self.strip.T, self.b[width], out=self.c[width]), 0, C)
+        with self.stopwatch.timing(self.strip.size * width):
+            np.matmul(self.strip.T, self.b[width], out=self.c[width])
+        self.comm.Send(self.c[width], 0, C)
 
 
 class Depth(Lockstep):

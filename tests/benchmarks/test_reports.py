@@ -54,6 +54,16 @@ def test_a_table_has_figures_or_the_reason_for_none():
     assert dask[2] == "skipped: `pip install x`"
 
 
+def test_the_profile_divides_the_allowed_cpu_time():
+    counts = {"gemm_cpu": 10.0, "encoding_cpu": 0.3, "multiplications": 6144**3 / 0.9}
+    made = results(
+        run("hpcbpx", "good", 8.0, worker_cpu=[5.7, 5.7], **counts),
+        run("dask", "good", 8.0, worker_cpu=[1], **dict.fromkeys(counts, 0)),
+    )
+    _, _, *rows = cells(tables.profile_table(made, "square"))
+    assert rows == [["no straggler", "hpcbpx", "75.0", "8.3", "2.5", "9.2", "5.0", "51.5"]]
+
+
 def test_latencies_are_pooled_over_repeats():
     halves = (list(range(200, 100, -1)), list(range(1, 101)))
     made = results(*(run("dask", "good", 1.0, shape="resident", latencies=half) for half in halves))
