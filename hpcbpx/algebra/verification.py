@@ -5,14 +5,21 @@ from collections.abc import Sequence
 import numpy as np
 
 from hpcbpx.algebra.arithmetic import Arithmetic
+from hpcbpx.algebra.blocks import chunks
 from hpcbpx.algebra.conditioning import Conditioned, condition
 
 # Beyond this depth a plain GEMM's own error may pass the bound.
 _PROMISED_DEPTH = 100_000
+_PROBED_COLUMNS = 1024
 
 
 def _span(indices: range) -> slice:
     return slice(indices.start, indices.stop)
+
+
+def probe_groups(columns: range) -> list[tuple[range, ...]]:
+    """The more columns one probe sums, the larger the error that can hide in its rounding."""
+    return [(columns[part],) for part in chunks(len(columns), _PROBED_COLUMNS)]
 
 
 class Probes:
@@ -115,5 +122,6 @@ def symbol_is_right(
     # Stacked along the depth, the sum is a single product.
     a, b = (condition(np.vstack(side), writable=True) for side in zip(*factors, strict=True))
     depth, rows, columns = range(len(a.values)), range(symbol.shape[0]), range(symbol.shape[1])
-    verifier = Verifier(a, Probes(arithmetic, b), {depth: [(columns,)]})
-    return verifier.accepts(symbol, depth, [rows], (columns,), slack)
+    groups = probe_groups(columns)
+    verifier = Verifier(a, Probes(arithmetic, b), {depth: groups})
+    return all(verifier.accepts(symbol, depth, [rows], group, slack) for group in groups)

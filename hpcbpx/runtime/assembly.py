@@ -8,7 +8,7 @@ import numpy as np
 from hpcbpx.algebra.conditioning import Conditioned
 from hpcbpx.algebra.recipes import decode
 from hpcbpx.algebra.sums import slots_in
-from hpcbpx.algebra.verification import Probes, Verifier, symbol_is_right
+from hpcbpx.algebra.verification import Probes, Verifier, probe_groups, symbol_is_right
 from hpcbpx.codes.peeling import members
 from hpcbpx.host.pages import fault_in
 from hpcbpx.plan.pieces import A, Block, Piece, View
@@ -65,7 +65,8 @@ class Assembly:
         groups: dict[range, dict[tuple[range, ...], None]] = defaultdict(dict)
         for cell in plan.cells:
             if cell.area:
-                groups[cell.stripe.depth][cell.stripe.row_ranges if a_probes else (cell.span,)] = None
+                probed = [cell.stripe.row_ranges] if a_probes else probe_groups(cell.span)
+                groups[cell.stripe.depth].update(dict.fromkeys(probed))
         self._verifier = Verifier(
             b if a_probes else a,
             a_probes or Probes(arithmetic, b),
@@ -124,7 +125,10 @@ class Assembly:
         if self._by_rows:
             right = self._verifier.accepts(target.T, cell.stripe.depth, [cell.span], rows, slack)
         else:
-            right = self._verifier.accepts(target, cell.stripe.depth, rows, (cell.span,), slack)
+            right = all(
+                self._verifier.accepts(target, cell.stripe.depth, rows, part, slack)
+                for part in probe_groups(cell.span)
+            )
         if not right:
             self._rescale(cell, self.scales(0), self.scales(1))
             return [flight for flight in state.arrived if not self._is_right(flight)]

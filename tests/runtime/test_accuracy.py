@@ -9,6 +9,7 @@ from hpcbpx.algebra.floats import Floats
 from hpcbpx.codes.peeling import mask_of
 from hpcbpx.plan.schemes import default_mojette
 from hpcbpx.plan.weights import weighted
+from hpcbpx.runtime.drivers.virtual import Behaviour
 from tests.oracle import assert_product, random_matrix
 from tests.runtime.virtual import cluster, multiply
 
@@ -100,3 +101,16 @@ def test_a_scheme_that_cannot_keep_the_bound_says_so_and_stays_right():
     assert_product(c, a, b)
     assert "cannot keep the error bound" in report["warnings"][0]
     assert report["reassigned_fraction"] > 0
+
+
+def test_one_slightly_wrong_entry_is_caught_in_the_widest_panel():
+    a, b = np.full((4, 3), 0.5), np.full((4, 9000), 0.5)
+    errors = [7e-11]
+
+    def spoil_once(answer):
+        answer[5000] += errors.pop() if errors else 0
+
+    c, report = multiply(cluster(1, {1: Behaviour(corrupt=spoil_once)}), a, b)
+    assert not errors
+    assert (c == 1).all()
+    assert report["node_details"][0]["state"] == "faulty"
