@@ -13,6 +13,7 @@ _LIBRARY_BYTES = 24 << 20
 _LEAST_LIBRARY_BYTES = 9 << 20
 _SMALL_ROUND_BYTES = 6 << 20
 _SMALLEST_SIDE = 16
+_NARROW_COLUMNS = 64  # GEMM is still near its full speed
 _LARGEST_ANSWER = 256 << 20
 _MOST_ROUNDS = 10**7
 
@@ -33,6 +34,9 @@ class Budget:
     def for_pieces(self) -> int:
         """A node's share for pieces of the operands; the rest is for its ranks' answers."""
         return int(0.7 * _usable(self.node))
+
+    def holds(self, tiles: float, pieces: float) -> bool:
+        return tiles <= self.for_tiles and pieces <= self.for_pieces
 
     def for_answer(self, node_sizes: tuple[int, ...]) -> int:
         """Each rank has up to two answers on their way, and one more in the making."""
@@ -76,15 +80,20 @@ def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int,
     whole = astuple(problem.shape)
     limits = (whole[0], *fixed) if fixed else whole
     counts = [1, 1, 1]
+    # A resident A stays on the nodes only while it is whole, so B is cut first if that is enough.
+    narrow = replace(problem, shape=replace(problem.shape, columns=min(whole[2], _NARROW_COLUMNS)))
+    keeps_a = problem.resident and budget.holds(*_needs(scheme, narrow))
     while True:
         tile = [math.ceil(size / count) for size, count in zip(limits, counts, strict=True)]
         # Only tiles on the diagonal of a Gram matrix have one operand.
         gram = problem.gram and tuple(tile[1:]) == whole[1:]
         master, node = _needs(scheme, replace(problem, shape=Shape(*tile), gram=gram))
         rounds = math.prod(math.ceil(size / side) for size, side in zip(whole, tile, strict=True))
-        if master <= budget.for_tiles and node <= budget.for_pieces and rounds <= _MOST_ROUNDS:
+        if budget.holds(master, node) and rounds <= _MOST_ROUNDS:
             return Shape(*tile)
         axis = 0 if fixed else tile.index(max(tile))
+        if keeps_a and tile[2] > _NARROW_COLUMNS:
+            axis = 2
         if tile[axis] <= _SMALLEST_SIDE or rounds > _MOST_ROUNDS:
             raise _too_small(budget, rounds, max(master / 0.8, node / 0.7) * 1.5, fixed is not None)
         counts[axis] = max(counts[axis] + 1, int(counts[axis] * 1.1))

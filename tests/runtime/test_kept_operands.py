@@ -79,3 +79,16 @@ def test_a_deep_resident_matrix_stays_and_each_node_gets_only_its_rows_of_b(dead
         assert report["reassigned_fraction"] == 0
         assert report["recovered_fraction"] >= 0.24 * len(dead)
         assert report["bytes_sent"] + report["bytes_relayed"] < 1.6 * b.nbytes
+
+
+@pytest.mark.parametrize(("depth", "columns"), [(8192, 256), (1024, 4000)], ids=["deep", "wide"])
+def test_b_is_cut_into_rounds_before_a_resident_matrix_is(depth, columns):
+    rng = np.random.default_rng(0)
+    a, b = (random_matrix(rng, (depth, width), "f8") for width in (256, columns))
+    times = load(cluster([2] * 4, memory=128 << 20), a, tolerate=1)
+    times(b)
+    c, report = times(b)
+    assert np.allclose(c, a.T @ b)
+    assert report["rounds"] > 1
+    copies_of_b = 1 if report["code"].startswith("depth") else 4
+    assert report["bytes_sent"] + report["bytes_relayed"] < copies_of_b * b.nbytes + a.nbytes / 2
