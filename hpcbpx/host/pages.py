@@ -13,6 +13,7 @@ from hpcbpx.host import cgroups
 
 HUGE_PAGE_SETTINGS = Path("/sys/kernel/mm/transparent_hugepage")
 _LEAST_BYTES = 1 << 24
+_PAGES_AT_ONCE = 4  # while they are mapped twice, they count twice as resident
 _MADV_COLLAPSE = 25  # since Linux 6.1
 _MREMAP_TO_ADDRESS = 3  # MREMAP_MAYMOVE | MREMAP_FIXED
 
@@ -32,24 +33,19 @@ def _make_huge(fresh: np.ndarray, threads: int) -> bool:
     offset = _offset_in_shared_file(fresh)
     if not huge or offset is None or "[never]" in cgroups.read_text(HUGE_PAGE_SETTINGS / "enabled"):
         return False
-    skipped = -offset % huge
-    count = (fresh.nbytes - skipped) // huge
-    if count < 1:
-        return False
-    madvise = ctypes.CDLL(None).madvise
+    first, end = fresh.ctypes.data + -offset % huge, fresh.ctypes.data + fresh.nbytes
+    pages = range(first, end - huge + 1, huge)
+    runs = [pages[index : index + _PAGES_AT_ONCE] for index in range(0, len(pages), _PAGES_AT_ONCE)]
+    with ThreadPoolExecutor(threads) as pool:
+        return bool(runs) and all(pool.map(_collapse, runs))
 
-    def collapse(page: int) -> bool:
-        ctypes.string_at(page, 1)  # the kernel leaves a range alone that has no page at all
-        return not madvise(ctypes.c_void_p(page), ctypes.c_size_t(huge), _MADV_COLLAPSE)
 
-    with (
-        contextlib.suppress(OSError),
-        _aligned_twin(fresh.ctypes.data + skipped, count * huge, huge) as start,
-        ThreadPoolExecutor(threads) as pool,
-    ):
-        pages = range(start, start + count * huge, huge)
-        shares = [pages[count * part // threads : count * (part + 1) // threads] for part in range(threads)]
-        return all(pool.map(lambda share: all(map(collapse, share)), shares))
+def _collapse(pages: range) -> bool:
+    size = len(pages) * pages.step
+    with contextlib.suppress(OSError), _aligned_twin(pages.start, size, pages.step) as twin:
+        for offset in range(0, size, pages.step):
+            ctypes.string_at(twin + offset, 1)  # the kernel leaves a range alone that has no page at all
+        return not ctypes.CDLL(None).madvise(ctypes.c_void_p(twin), ctypes.c_size_t(size), _MADV_COLLAPSE)
     return False
 
 

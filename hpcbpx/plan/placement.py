@@ -1,7 +1,5 @@
 """Which nodes share a stripe, and how B is cut into panels."""
 
-import math
-
 from hpcbpx.plan.pieces import cut
 from hpcbpx.plan.work import Problem
 
@@ -35,7 +33,7 @@ def panels_of(problem: Problem, width: int = _PANEL_WIDTH) -> list[range]:
     if problem.node_sizes == (1,):
         width *= _LONE_RANK_FACTOR
     columns = problem.shape.columns
-    return cut(range(columns), min(math.ceil(columns / width), _MOST_PANELS))
+    return cut(range(columns), min(max(round(columns / width), 1), _MOST_PANELS))
 
 
 def row_bands_of(problem: Problem) -> list[range]:

@@ -161,6 +161,9 @@ class Chooser:
             return max(8 * _LARGE_BATCH, rate * _LONGEST_BATCH_SECONDS)
         speed = min(rate / self._roster.typical_rate, 2.0)
         fair = _SHARE_OF_REST * speed * self._ledger.deficit / self._workers
+        if self._round.plan.handover is Handover.NEVER:  # only its own node can help it
+            sizes = self._round.plan.problem.node_sizes
+            fair = _SHARE_OF_REST * self._ledger.backlog[member.node] / sizes[member.node]
         largest = max(_LARGE_BATCH * min(speed, 1), rate * _LONGEST_BATCH_SECONDS)
         return min(max(fair, self._small_batch * max(min(speed, 1), 0.25)), largest)
 

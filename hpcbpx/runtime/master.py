@@ -133,7 +133,7 @@ class Master:
         relayable = self._supply.on_reply(pending)
         if pending.flights:
             self._on_batch(pending, reply, now)
-            if self._round.plan.summed:
+            if self._round.plan.summed and reply.status is Status.DONE:
                 self._supply.discard(member, pinned)
         elif isinstance(pending.job, Encode) and pending.job.round == self._roster.round:
             self._tally.record(member.node, member.rank, "encode", now - reply.seconds, now)

@@ -51,7 +51,7 @@ def operands(depth=8, rows=400, columns=900):
 
 @pytest.mark.parametrize("ranks", [1, 3])
 def test_a_lone_node_delivers_band_by_band(ranks):
-    assert record(cluster([ranks]), *operands()) == [100, 200, 300]
+    assert record(cluster([ranks]), *operands(depth=600)) == [100, 200, 300]
 
 
 def test_rows_of_a_gram_matrix_include_their_mirrored_part():
