@@ -10,7 +10,7 @@ unexport PYTHONDONTWRITEBYTECODE
 MPICH := .venv/bin/python
 OPENMPI := .venv-openmpi/bin/python
 OLDEST := .venv-oldest/bin/python
-PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile
+PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile --no-loadscope-reorder
 ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
 OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
