@@ -11,6 +11,7 @@ from hpcbpx.algebra.select import arithmetic_for
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.host.launcher import launched, mismatch, mpi_library
+from hpcbpx.io.in_memory import as_array
 from hpcbpx.options import Options, whole_number
 from hpcbpx.runtime import scratch
 from hpcbpx.runtime.arrays import ArrayMatrix, ArraySink, copy_block
@@ -131,7 +132,7 @@ class Cluster:
         return resident
 
     def _multiply(self, a: ArrayMatrix, b: Any, options: Options, shelf: Shelf | None) -> np.ndarray:
-        right = ArrayMatrix(_as_array("B", b))
+        right = ArrayMatrix(as_array("B", b))
         _check_shapes(a.shape, right.shape, options.no_transpose)
         same = a.array.__array_interface__ == right.array.__array_interface__
         product = Product(self._open(), a, a if same else right, options, shelf)
@@ -218,34 +219,8 @@ def _communicator(comm: "MPI.Intracomm | None") -> "MPI.Intracomm | None":
     return comm if comm.size > 1 else None
 
 
-def _as_array(name: str, value: Any) -> np.ndarray:
-    if value is None:
-        raise InputError(f"{name} is None on rank 0; pass the arrays there")
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
-        raise InputError(f"{name} has masked entries; choose their value with .filled(value)")
-    try:
-        array = np.asarray(value)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"{name} is not an array: {error}") from None
-    if array.dtype.kind == "f" and isinstance(value, list | tuple) and _are_integers(value):
-        raise InputError(
-            f"{name} has integers that fit no one type, and would be rounded; reduce them or pass floats"
-        )
-    if array.ndim not in (1, 2):
-        what = f"is a {type(value).__name__}" if array.dtype == object else f"has shape {array.shape}"
-        raise InputError(f"{name} {what}; pass a dense array of one or two dimensions")
-    return array if array.ndim == 2 else array[:, None]
-
-
-def _are_integers(nested: list[Any] | tuple[Any, ...]) -> bool:
-    return bool(nested) and all(
-        _are_integers(item) if isinstance(item, list | tuple) else isinstance(item, int | np.integer)
-        for item in nested
-    )
-
-
 def _as_left(a: Any, options: Options) -> ArrayMatrix:
-    array = _as_array("A", a)
+    array = as_array("A", a)
     return ArrayMatrix(array.T if options.no_transpose else array)
 
 
