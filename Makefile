@@ -16,7 +16,7 @@ OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_sche
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
 	tests/faults/test_workers.py tests/faults/test_api.py
 # Otherwise the first tests would spend their time limits on compiling.
-KERNELS := -c 'from hpcbpx.algebra.select import warm_up; warm_up()'
+KERNELS := -c 'from hpcbpx.numerics.select import warm_up; warm_up()'
 
 .PHONY: help demo test lint test-openmpi test-slurm test-hosts test-oldest chaos bench paper clean
 
@@ -57,7 +57,7 @@ bench: .venv/.peers ## hpcbpx beside its peers, into build/bench
 	$(MPICH) -m benchmarks.bench --out build/bench
 
 paper: .venv/.ready ## the paper's tables and figures, into build/paper
-	$(MPICH) -m hpcbpx.model.paper inputs/paper build/paper
+	$(MPICH) -m hpcbpx.paper.reproduce inputs/paper build/paper
 
 clean: ## remove the environments and build/
 	rm -rf .venv .venv-openmpi .venv-oldest build

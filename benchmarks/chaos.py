@@ -22,6 +22,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from hpcbpx.host.launcher import mpi_library
+from tests.engine.campaign import FIELDS, draw_options, run_case
 from tests.faults.jobs import (
     SIGNALS,
     WITHOUT_CROSS_PROCESS_COPY,
@@ -34,7 +35,6 @@ from tests.faults.jobs import (
 )
 from tests.launching import HPCBPX
 from tests.oracle import random_matrix
-from tests.runtime.campaign import FIELDS, draw_options, run_case
 
 MOST_EXIT_SECONDS = 3.0
 _HANG_SECONDS = 60

@@ -5,10 +5,10 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from hpcbpx.algebra.select import arithmetic_for
-from hpcbpx.runtime.coordinator import Link
-from hpcbpx.runtime.drivers.mpi_session import Session
-from hpcbpx.runtime.messages import Load, Location, Multiply, Order, Status, part_of
+from hpcbpx.engine.coordinator import Link
+from hpcbpx.numerics.select import arithmetic_for
+from hpcbpx.protocol.messages import Load, Location, Multiply, Order, Status, part_of
+from hpcbpx.transport.mpi_session import Session
 
 SIDE = 23_200
 TYPE = np.dtype(np.float32)

@@ -17,8 +17,8 @@ from typing import Any
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from hpcbpx.algebra.select import arithmetic_for
-from hpcbpx.algebra.sums import Sums, slots_in
+from hpcbpx.numerics.select import arithmetic_for
+from hpcbpx.numerics.sums import Sums, slots_in
 
 SLICE = 32
 """Rows of C that NumPy's integer loop is timed on, where the whole would take minutes."""

@@ -22,14 +22,14 @@ import numpy as np
 from benchmarks import cases, memory
 from benchmarks.contenders import CONTENDERS, RANK_0
 from benchmarks.results import Results
-from hpcbpx.algebra.floats import Floats
 from hpcbpx.errors import InputError
-from hpcbpx.model.text import table
+from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
+from hpcbpx.paper.text import table
 from hpcbpx.plan.work import Shape
-from hpcbpx.planner.case import MESSAGE_SECONDS, Case, Day, Fate
-from hpcbpx.planner.dry_run import WAYS, dry_run
-from hpcbpx.runtime.drivers.virtual import Machine
+from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.simulate.dry_run import WAYS, dry_run
+from hpcbpx.simulate.virtual import Machine
 from tests.launching import hpcbpx, succeeded
 
 BYTES_ERROR, MEMORY_ERROR, TIME_ERROR = 0.0, 0.15, 0.20

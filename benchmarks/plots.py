@@ -12,7 +12,7 @@ from benchmarks.contenders import CONTENDERS, RANK_0
 from benchmarks.results import Results
 from benchmarks.suites import HEADLINE_CONTENDERS, HEADLINE_DAYS
 from benchmarks.tables import number
-from hpcbpx.model import style
+from hpcbpx.paper import style
 
 COLOURS = {"hpcbpx": style.COLOURS[0], "its other schemes": style.COLOURS[5], "peers": style.COLOURS[4]}
 LIMIT_MARK = {"color": "black", "marker": "|", "markersize": 13, "markeredgewidth": 1.4, "linestyle": ""}

@@ -17,13 +17,13 @@ from unittest.mock import patch
 
 import numpy as np
 
-from hpcbpx.algebra.floats import Floats
+from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
-from hpcbpx.planner.case import MESSAGE_SECONDS, Case, Day, Fate
-from hpcbpx.planner.dry_run import Outcome, dry_run
-from hpcbpx.planner.meter import Meter
-from hpcbpx.runtime.drivers.virtual import Machine
+from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.simulate.dry_run import Outcome, dry_run
+from hpcbpx.simulate.meter import Meter
+from hpcbpx.simulate.virtual import Machine
 
 MACHINE = Machine(flops=50e9, bandwidth=12.5e9, copy_rate=32e9, message_seconds=MESSAGE_SECONDS)
 DEPTH, ROWS_PER_NODE, COLUMNS = 32_768, 448, 32_768

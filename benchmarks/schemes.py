@@ -11,12 +11,12 @@ from unittest import mock
 
 import numpy as np
 
-from hpcbpx.algebra.recipes import decode
-from hpcbpx.algebra.select import warm_up
+from hpcbpx.engine.arrays import ArrayMatrix, ArraySink
+from hpcbpx.engine.product import Product
+from hpcbpx.numerics.recipes import decode
+from hpcbpx.numerics.select import warm_up
 from hpcbpx.options import Options
-from hpcbpx.runtime.arrays import ArrayMatrix, ArraySink
-from hpcbpx.runtime.drivers.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
-from hpcbpx.runtime.product import Product
+from hpcbpx.simulate.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
 
 NODES, TOLERATE = 6, 2
 LOSSES = ((0, 1), (1, 3), (2, 5))
@@ -47,7 +47,7 @@ def multiply(
         decode(*arguments)
         spent.append(time.thread_time() - start)
 
-    with mock.patch("hpcbpx.runtime.assembly.decode", timed_decode):
+    with mock.patch("hpcbpx.engine.assembly.decode", timed_decode):
         product.run(sink)
     return sink.array, product.report() | {"decode_seconds": sum(spent)}
 

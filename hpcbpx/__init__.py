@@ -7,7 +7,7 @@ from hpcbpx.errors import InputError, RunError
 from hpcbpx.version import __version__
 
 if TYPE_CHECKING:
-    from hpcbpx.api import Cluster, multiply
+    from hpcbpx.api.cluster import Cluster, multiply
 
 __all__ = ["Cluster", "InputError", "RunError", "__version__", "multiply"]
 
@@ -15,7 +15,7 @@ __all__ = ["Cluster", "InputError", "RunError", "__version__", "multiply"]
 def __getattr__(name: str) -> Any:
     # The command forks before NumPy starts its threads, so importing this package must not import NumPy.
     if name in ("Cluster", "multiply"):
-        return getattr(importlib.import_module("hpcbpx.api"), name)
+        return getattr(importlib.import_module("hpcbpx.api.cluster"), name)
     raise AttributeError(f"module 'hpcbpx' has no attribute {name!r}")
 
 

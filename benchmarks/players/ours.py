@@ -12,8 +12,8 @@ import hpcbpx
 from benchmarks.operands import Operands
 from benchmarks.players.base import Player
 from benchmarks.players.local import NumPy
-from hpcbpx.runtime.compute import execute
-from hpcbpx.runtime.messages import Computation, Multiply
+from hpcbpx.protocol.messages import Computation, Multiply
+from hpcbpx.worker.compute import execute
 
 
 class InProcess(NumPy):
@@ -36,7 +36,7 @@ class OnCluster(Player):
     @contextmanager
     def session(self) -> Iterator[None]:
         with (
-            mock.patch("hpcbpx.runtime.drivers.mpi_link.execute", self._execute_timed),
+            mock.patch("hpcbpx.transport.mpi_link.execute", self._execute_timed),
             hpcbpx.Cluster(self.comm, ranks_per_node=self.ranks_per_node) as cluster,
         ):
             if cluster is not None:

@@ -13,8 +13,8 @@ import json
 
 from hpcbpx.codes import bounds
 from hpcbpx.errors import InputError
-from hpcbpx.model.parameters import count, non_negative
-from hpcbpx.model.text import number, table
+from hpcbpx.paper.parameters import count, non_negative
+from hpcbpx.paper.text import number, table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

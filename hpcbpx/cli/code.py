@@ -35,7 +35,7 @@ from hpcbpx.codes.grid import is_gray
 from hpcbpx.codes.names import CodeName, parse_name, set_number
 from hpcbpx.codes.summary import Summary, summarise_code, summarise_mojette
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.model.text import number, table
+from hpcbpx.paper.text import number, table
 
 _WIDTH = 100
 _MOST_TERMS_SHOWN = 600

@@ -12,14 +12,14 @@ from typing import Any
 
 from hpcbpx.cli.console import Console
 from hpcbpx.cli.summary import summarise, troubles
+from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.engine.product import Product
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.io.operands import Operand, check_shapes, open_operand, split_spec
 from hpcbpx.io.publish import check_writable, write_atomically
 from hpcbpx.io.result import ResultFile
 from hpcbpx.options import Options
-from hpcbpx.runtime.coordinator import Coordinator
-from hpcbpx.runtime.product import Product
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _OTHER_FORMATS = (".csv", ".jld2", ".mat", ".mtx", ".npy", ".npz", ".txt")

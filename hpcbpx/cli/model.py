@@ -13,12 +13,12 @@ import argparse
 import json
 
 from hpcbpx.cli.console import Console
-from hpcbpx.model.closed_forms import corrected_latency, printed_latency
-from hpcbpx.model.latency import expected_latency
-from hpcbpx.model.montecarlo import MOST_TRIALS, Estimate, simulate
-from hpcbpx.model.parameters import count
-from hpcbpx.model.system import SCHEMES, System, obstacle, traffic, traffic_overhead
-from hpcbpx.model.text import number, table
+from hpcbpx.paper.closed_forms import corrected_latency, printed_latency
+from hpcbpx.paper.latency import expected_latency
+from hpcbpx.paper.montecarlo import MOST_TRIALS, Estimate, simulate
+from hpcbpx.paper.parameters import count
+from hpcbpx.paper.system import SCHEMES, System, obstacle, traffic, traffic_overhead
+from hpcbpx.paper.text import number, table
 
 FORMS = {"exact": expected_latency, "printed": printed_latency, "corrected": corrected_latency}
 

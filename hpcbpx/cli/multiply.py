@@ -136,7 +136,7 @@ def run(args: argparse.Namespace) -> int:
         os.execve(command[0], command, environment)
 
     from hpcbpx.cli.job import finish, run_job
-    from hpcbpx.runtime.drivers.local import local_coordinator
+    from hpcbpx.transport.local import local_coordinator
 
     coordinator = local_coordinator()
     finish(run_job(args, options, coordinator, coordinator.threads, console), [], args, console)

@@ -23,19 +23,19 @@ from pathlib import Path
 
 import numpy as np
 
-from hpcbpx.algebra.select import arithmetic_for
 from hpcbpx.cli.multiply import add_scheme_arguments, options_from
 from hpcbpx.errors import InputError
 from hpcbpx.host.cores import usable_cores
-from hpcbpx.model.parameters import count, positive
+from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import SCHEMES, Options
+from hpcbpx.paper.parameters import count, positive
 from hpcbpx.plan.work import Shape
-from hpcbpx.planner import weather
-from hpcbpx.planner.advice import advise
-from hpcbpx.planner.case import MESSAGE_SECONDS, Case
-from hpcbpx.planner.past_run import PastRun, read_report
-from hpcbpx.planner.presentation import as_lines, as_object
-from hpcbpx.runtime.drivers.virtual import Machine
+from hpcbpx.simulate import weather
+from hpcbpx.simulate.advice import advise
+from hpcbpx.simulate.case import MESSAGE_SECONDS, Case
+from hpcbpx.simulate.past_run import PastRun, read_report
+from hpcbpx.simulate.presentation import as_lines, as_object
+from hpcbpx.simulate.virtual import Machine
 from hpcbpx.sizes import parse_size
 
 _TYPES = ("float32", "float64", "complex64", "complex128", "int64")

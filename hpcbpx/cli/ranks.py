@@ -15,7 +15,7 @@ from hpcbpx.host.step import kill_step
 from hpcbpx.options import Options
 
 if TYPE_CHECKING:
-    from hpcbpx.runtime.drivers.mpi_session import Session
+    from hpcbpx.transport.mpi_session import Session
 
 _LEAVING_SECONDS = 1.0
 _HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
@@ -52,7 +52,7 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
     mpi4py.rc.initialize = False
     from mpi4py import MPI
 
-    from hpcbpx.runtime.drivers import mpi_exit
+    from hpcbpx.transport import mpi_exit
 
     def give_up() -> None:
         waiting_for = "form nodes" if MPI.Is_initialized() else "start MPI"
@@ -71,7 +71,7 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
             host, pid = MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
             if host == socket.gethostname():
                 follow_master(pid)
-            from hpcbpx.runtime.drivers.mpi_session import Session
+            from hpcbpx.transport.mpi_session import Session
 
             if not launch.rank:
                 import hpcbpx.cli.job  # noqa: F401  (while the workers are busy with their own imports)

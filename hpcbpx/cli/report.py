@@ -15,7 +15,7 @@ from pathlib import Path
 
 from hpcbpx.errors import InputError
 from hpcbpx.io.publish import check_writable, write_atomically
-from hpcbpx.planner.past_run import read_report
+from hpcbpx.simulate.past_run import read_report
 
 _SUFFIXES = (".png", ".svg", ".pdf")
 
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError(f"the picture would replace the report {args.report}; name another with -o")
     check_writable(output)
     logging.getLogger("matplotlib").setLevel(logging.ERROR)  # it manages without a writable home
-    from hpcbpx.planner.timeline import draw_timeline
+    from hpcbpx.simulate.timeline import draw_timeline
 
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")

@@ -42,7 +42,7 @@ def check_shared_memory() -> Finding:
 
 
 def check_numba() -> Finding:
-    from hpcbpx.algebra.jit import cache_directory
+    from hpcbpx.numerics.jit import cache_directory
 
     try:
         numba = importlib.import_module("numba")

@@ -6,7 +6,7 @@ terms. The best code is repetition: each slice has `tolerate` stand-ins, fetched
 
 import numpy as np
 
-from hpcbpx.algebra.system import System
+from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, Block, View, cut
 from hpcbpx.plan.placement import scattered
 from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe

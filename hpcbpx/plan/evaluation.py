@@ -7,10 +7,10 @@ and OrthoMatDot), since a real Vandermonde matrix loses digits exponentially.
 import math
 from collections.abc import Callable, Sequence
 
-from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.recipes import Equation
-from hpcbpx.algebra.system import System
 from hpcbpx.errors import InputError
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.recipes import Equation
+from hpcbpx.numerics.system import System
 from hpcbpx.plan.grid import GridCode, Task, Weights
 from hpcbpx.plan.work import Role
 

@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.recipes import Equation
-from hpcbpx.algebra.system import System
 from hpcbpx.codes.code import Code, Symbol
 from hpcbpx.codes.grid import rank_factors
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.recipes import Equation
+from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, Block, Piece, View, combination, cut
 from hpcbpx.plan.placement import Placements, panels_of
 from hpcbpx.plan.weights import data_owners

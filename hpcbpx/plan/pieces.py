@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.sums import Sums, slots_in
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.sums import Sums, slots_in
 
 A, B = 0, 1
 

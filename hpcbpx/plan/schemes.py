@@ -8,10 +8,10 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
 
-from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.codes.catalogue import select_code
 from hpcbpx.codes.code import Code
 from hpcbpx.errors import InputError
+from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.options import MOST_TOLERATED, Options
 from hpcbpx.plan.depth import depth_plan, is_deep
 from hpcbpx.plan.evaluation import matdot_code, polynomial_code

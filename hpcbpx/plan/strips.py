@@ -8,9 +8,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpcbpx.algebra.arithmetic import Arithmetic
 from hpcbpx.codes.code import Code
 from hpcbpx.codes.peeling import mask_of
+from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.plan.pieces import A, Block, Mix, Term, View, cut
 from hpcbpx.plan.placement import Placements, panels_of, row_bands_of
 from hpcbpx.plan.weights import WeightedCode, weighted

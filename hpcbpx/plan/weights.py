@@ -5,10 +5,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.recipes import Equation
-from hpcbpx.algebra.system import System
 from hpcbpx.codes.code import Code
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.recipes import Equation
+from hpcbpx.numerics.system import System
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from hpcbpx.algebra.arithmetic import Arithmetic
-from hpcbpx.algebra.system import System
 from hpcbpx.codes.peeling import mask_of
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, B, Piece, View
 
 # A product with fewer columns than this is bound by memory, not by arithmetic.

@@ -10,7 +10,7 @@ from hpcbpx.cli.console import Console
 from hpcbpx.cli.job import finish, run_job
 from hpcbpx.cli.main import parse
 from hpcbpx.cli.multiply import options_from
-from hpcbpx.runtime.drivers.mpi_session import Session
+from hpcbpx.transport.mpi_session import Session
 
 
 def main(path):

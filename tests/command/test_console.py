@@ -83,7 +83,7 @@ def test_drill_that_cannot_end_well_says_so_at_once(operands, command, monkeypat
     def stop(*_):
         raise RunError("stopped")
 
-    monkeypatch.setattr("hpcbpx.runtime.product.Product.run", stop)
+    monkeypatch.setattr("hpcbpx.engine.product.Product.run", stop)
     stderr = command(f"{JOB} --straggle {drill}").stderr
     assert stderr.endswith("stopped\n")
     assert ("node 0 will never answer" in stderr) == warned

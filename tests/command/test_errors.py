@@ -96,10 +96,10 @@ def test_uncoded_run_gives_up_on_a_silent_node(before, command):
 @pytest.mark.parametrize(
     ("ranks", "rank", "target"),
     [
-        (None, 0, "hpcbpx.runtime.product.restore"),
-        (3, 0, "hpcbpx.runtime.product.restore"),
-        (3, 2, "hpcbpx.runtime.compute._multiply"),
-        (3, 2, "hpcbpx.runtime.worker.Worker.on_orders"),
+        (None, 0, "hpcbpx.engine.product.restore"),
+        (3, 0, "hpcbpx.engine.product.restore"),
+        (3, 2, "hpcbpx.worker.compute._multiply"),
+        (3, 2, "hpcbpx.worker.state.Worker.on_orders"),
     ],
 )
 def test_exception_on_any_rank_ends_the_job(before, ranks, rank, target):

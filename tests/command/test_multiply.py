@@ -172,7 +172,7 @@ sys.exit(main())
 """
     succeeded(run([sys.executable, "-c", script, *JOB.split(), "--ranks-per-node", 1], 3))
     master, worker = (set(Path(f"imports{rank}").read_text().split()) for rank in (0, 1))
-    for_the_master = {"h5py", "hpcbpx.io", "hpcbpx.codes", "hpcbpx.runtime.master"}
+    for_the_master = {"h5py", "hpcbpx.io", "hpcbpx.codes", "hpcbpx.scheduler.master"}
     assert for_the_master <= master
     assert for_the_master.isdisjoint(worker)
     assert (master | worker).isdisjoint({"hdf5plugin", "matplotlib", "scipy.linalg", "scipy.sparse", "tqdm"})

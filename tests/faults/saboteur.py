@@ -25,14 +25,14 @@ def signal_self(number):
 
 def at_start(number):
     """Before MPI starts."""
-    from hpcbpx.runtime.drivers import mpi_exit
+    from hpcbpx.transport import mpi_exit
 
     mpi_exit.initialize = lambda *_: signal_self(number)
 
 
 def in_set_up(number):
     """After MPI has started, while the nodes are formed."""
-    from hpcbpx.runtime.drivers import mpi_session
+    from hpcbpx.transport import mpi_session
 
     mpi_session.usable_cores = lambda: signal_self(number)
 
@@ -41,7 +41,7 @@ def in_transfer(number, direction, skipped):
     """While a large message is under way, after `skipped` others. `direction` is "send" or "receive"."""
     from mpi4py import MPI
 
-    from hpcbpx.runtime.drivers.mpi_session import Session
+    from hpcbpx.transport.mpi_session import Session
 
     serve, seen = Session.serve, itertools.count()
 
@@ -82,7 +82,7 @@ def on_leaving(number, moment):
 
 def wrong_numbers(error, skipped):
     """Add `error` to one entry of every answer after the first `skipped`."""
-    from hpcbpx.runtime import compute
+    from hpcbpx.worker import compute
 
     multiply, seen = compute._multiply, itertools.count()
 

@@ -125,7 +125,7 @@ def test_a_killed_rank_ends_a_program_with_a_failure(tmp_path):
 
 def test_a_rank_that_freezes_while_nodes_form_ends_the_job(tmp_path):
     text = """
-    from hpcbpx.runtime.drivers import mpi_session
+    from hpcbpx.transport import mpi_session
     if comm.rank:
         mpi_session.usable_cores = lambda: os.kill(os.getpid(), signal.SIGSTOP)
     comm.Barrier()

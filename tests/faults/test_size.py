@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 
-from hpcbpx.runtime.round import Tally
+from hpcbpx.scheduler.round import Tally
 from tests.faults.jobs import Multiplication, write_operands
 
 SIZE = r"[\d.]+ [KMGTP]iB"

@@ -79,7 +79,7 @@ def test_scant_shared_memory_is_pointed_out(monkeypatch):
 
 
 def test_a_missing_cache_and_a_broken_numba_are_pointed_out(monkeypatch):
-    monkeypatch.setattr("hpcbpx.algebra.jit.cache_directory", lambda: None)
+    monkeypatch.setattr("hpcbpx.numerics.jit.cache_directory", lambda: None)
     assert "NUMBA_CACHE_DIR" in checks.check_numba().remedy
     monkeypatch.setitem(sys.modules, "numba", None)
     assert checks.check_numba().verdict == "problem"

@@ -126,7 +126,7 @@ def test_resident_is_not_sent_again_and_is_decoded(cluster, rng):
 @pytest.mark.mpi(min_size=4)
 @on_master(1)
 def test_master_blocks_in_waitany_only_without_a_deadline_and_on_its_own_core(cluster, rng):
-    from hpcbpx.runtime.drivers.traffic import Traffic
+    from hpcbpx.transport.traffic import Traffic
 
     # Enough batches to keep all ranks busy: while one has none, the master keeps a timer of its own.
     a, b = (rng.integers(-9, 9, (600, columns)).astype(np.float32) for columns in (4000, 1000))

@@ -48,7 +48,7 @@ def test_rank_0s_mistake_is_raised_on_every_rank(comm, options, message):
 
 @pytest.mark.mpi(min_size=2)
 def test_failed_run_is_raised_on_every_rank(comm):
-    failing = mock.patch("hpcbpx.runtime.compute._multiply", side_effect=ZeroDivisionError("planted"))
+    failing = mock.patch("hpcbpx.worker.compute._multiply", side_effect=ZeroDivisionError("planted"))
     with failing, pytest.raises(hpcbpx.RunError, match="ZeroDivisionError: planted"):
         hpcbpx.multiply(*operands(), comm=comm, scheme="uncoded")
 

@@ -1,0 +1,1 @@
+"""The Python interface. Arrays live on rank 0; the other ranks only work."""

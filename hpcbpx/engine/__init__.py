@@ -1,0 +1,1 @@
+"""Carries a product out on the master: rounds, buffers, decoding and verifying."""

@@ -1,0 +1,67 @@
+"""Everything that is decided about a product before a number is read."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.options import Options
+from hpcbpx.plan.layout import Layout, Node
+from hpcbpx.plan.rounds import Budget, tile_for
+from hpcbpx.plan.schemes import Scheme, choose_scheme, make_plan
+from hpcbpx.plan.work import Plan, Problem, Shape
+from hpcbpx.scheduler.round import Round
+
+_RELAY_FROM_HOSTS = 3
+_SWAP_RATIO = 4
+
+
+@dataclass(frozen=True)
+class Setting:
+    options: Options
+    nodes: tuple[Node, ...]
+    budget: Budget
+    scheme: Scheme
+    problem: Problem
+    """The whole product; its depth counts packed rows."""
+    swapped: bool
+    """The nodes compute Cᵀ = BᵀA, so that the operand that all of them need is the small one."""
+
+    @classmethod
+    def of(
+        cls,
+        layout: Layout,
+        options: Options,
+        shape: Shape,
+        arithmetic: Arithmetic,
+        gram: bool = False,
+        resident: bool = False,
+    ) -> "Setting":
+        tolerated = 0 if options.scheme == "uncoded" else options.tolerate or 0
+        nodes = layout.nodes_for(tolerated + 1)
+        swapped = len(nodes) > 1 and not resident and shape.columns > _SWAP_RATIO * shape.rows
+        rows, columns = (shape.columns, shape.rows) if swapped else (shape.rows, shape.columns)
+        packed = Shape(*(max(size, 1) for size in (-(-shape.depth // arithmetic.packing), rows, columns)))
+        problem = Problem(packed, arithmetic, tuple(len(node.ranks) for node in nodes), gram, resident)
+        scheme = choose_scheme(options, len(nodes))
+        return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped)
+
+    def tile(self, fixed: tuple[int, int] | None = None) -> Shape:
+        return tile_for(self.scheme, self.problem, self.budget, fixed)
+
+    def plan(self, shape: Shape, gram: bool) -> Plan:
+        return make_plan(self.scheme, replace(self.problem, shape=shape, gram=gram))
+
+    def round(self, plan: Plan, tokens: Mapping[int, int], kept: frozenset[int] = frozenset()) -> Round:
+        options = self.options
+        many_hosts = len({node.host for node in self.nodes}) >= _RELAY_FROM_HOSTS
+        return Round(
+            plan,
+            self.nodes,
+            tokens,
+            self.budget.for_pieces,
+            self.budget.for_answer(self.problem.node_sizes),
+            kept,
+            encode_on_master=options.encode_on == "master",
+            relay=options.relay == "on" or (options.relay == "auto" and many_hosts),
+            timeout=options.timeout,
+        )

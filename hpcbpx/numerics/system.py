@@ -1,0 +1,79 @@
+"""The linear system that ties coded symbols to blocks of C, and when it can be solved."""
+
+from collections.abc import Sequence
+from functools import lru_cache
+
+import numpy as np
+
+from hpcbpx.codes.peeling import mask_of, members, peel
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.recipes import Equation, Recipe, eliminating_recipe, peeling_recipe
+
+# A plain GEMM is accurate to about 1/250 (double) or 1/50 (single) of the promised bound. The limits
+# keep a margin below that, because columns are equilibrated only to within a factor of two.
+GAIN_LIMITS = {np.dtype(np.float64): 80.0, np.dtype(np.float32): 16.0}
+
+
+class System:
+    """Equations over `unknowns` blocks, of which the first `wanted` belong to C.
+
+    The first `len(equations)` equations are symbols that nodes compute. `constraints` sum to zero
+    and are always at hand. Sets are bit masks: `known` of unknowns that arrived as they are,
+    `coded` of equations whose symbols arrived.
+    """
+
+    def __init__(
+        self,
+        arithmetic: Arithmetic,
+        unknowns: int,
+        equations: Sequence[Equation],
+        *,
+        wanted: int | None = None,
+        constraints: Sequence[Equation] = (),
+        noise: Sequence[float] | None = None,
+    ) -> None:
+        self.arithmetic = arithmetic
+        self.unknowns = unknowns
+        self.wanted = (1 << (unknowns if wanted is None else wanted)) - 1
+        self.equations = equations
+        self.constraints = constraints
+        self.supports = [mask_of(block for block, _ in terms) for terms in equations]
+        self._constraint_supports = [mask_of(block for block, _ in terms) for terms in constraints]
+        # Rounding error of each symbol, in units of a plain block's.
+        self._noise = noise or [sum(weight**2 for _, weight in terms) ** 0.5 for terms in equations]
+        self._gain_limit = None if arithmetic.exact else GAIN_LIMITS[np.finfo(arithmetic.symbol_type).dtype]
+        self._solve = lru_cache(maxsize=256)(self._solve_afresh)
+
+    def undetermined(self, known: int, coded: int) -> int:
+        """The unknowns worth another symbol; 0 once C's blocks can be had within the error bound."""
+        if not self.wanted & ~known:
+            return 0
+        if not coded and not self.constraints:
+            return ((1 << self.unknowns) - 1) & ~known
+        return self._solve(known, coded)[0]
+
+    def recipe(self, known: int, coded: int) -> Recipe:
+        recipe = self._solve(known, coded)[1]
+        if recipe is None:
+            raise ValueError("these symbols do not determine the blocks")
+        return recipe
+
+    def _solve_afresh(self, known: int, coded: int) -> tuple[int, Recipe | None]:
+        missing = ((1 << self.unknowns) - 1) & ~known
+        used = [index for index in members(coded) if self.supports[index] & missing]
+        equations = [self.equations[index] for index in used]
+        noise = [self._noise[index] for index in used]
+        steps, stalled = peel([self.supports[index] for index in used] + self._constraint_supports, missing)
+        if not stalled & self.wanted:
+            recipe = peeling_recipe(self, used, [*equations, *self.constraints], noise, steps)
+            if self._accurate(recipe):
+                return 0, recipe
+        can_divide = self.arithmetic.modulus or not self.arithmetic.exact
+        if can_divide and not self.constraints and len(used) >= missing.bit_count():
+            solved = eliminating_recipe(self, used, equations, noise, list(members(missing)))
+            if solved is not None and self._accurate(solved):
+                return 0, solved
+        return (stalled if stalled & self.wanted else missing), None
+
+    def _accurate(self, recipe: Recipe) -> bool:
+        return self._gain_limit is None or recipe.gain <= self._gain_limit

@@ -1,0 +1,149 @@
+"""What the master tells a worker, and what a worker answers. Matrices travel beside these, as buffers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.plan.pieces import Encoding
+
+MASTER = 0
+TICKETS = 30_000  # MPI promises tags up to 32767
+
+
+class Location(NamedTuple):
+    """A 2-D array in a node's memory."""
+
+    offset: int
+    shape: tuple[int, int]
+    row_bytes: int
+    dtype: np.dtype
+
+    @classmethod
+    def packed(cls, offset: int, shape: tuple[int, int], dtype: np.dtype) -> "Location":
+        return cls(offset, shape, shape[1] * dtype.itemsize, dtype)
+
+    @property
+    def nbytes(self) -> int:
+        return self.shape[0] * self.shape[1] * self.dtype.itemsize
+
+
+Place = Location | np.ndarray
+"""A worker in the master's own process takes arrays as they are."""
+
+
+def part_of(place: Place, rows: range, columns: range) -> Place:
+    if isinstance(place, np.ndarray):
+        return place[rows.start : rows.stop, columns.start : columns.stop]
+    offset = place.offset + rows.start * place.row_bytes + columns.start * place.dtype.itemsize
+    return place._replace(offset=offset, shape=(len(rows), len(columns)))
+
+
+def array_at(place: Place, memory: np.ndarray) -> np.ndarray:
+    if isinstance(place, np.ndarray):
+        return place
+    return np.ndarray(place.shape, place.dtype, memory, place.offset, (place.row_bytes, place.dtype.itemsize))
+
+
+@dataclass
+class Job:
+    """An order that is answered exactly once."""
+
+    ticket: int
+    """Unique among a worker's unanswered jobs; it is also the tag of the job's messages."""
+    round: int
+
+
+@dataclass
+class Load(Job):
+    """Receive a piece."""
+
+    target: Location
+    source: int = MASTER
+
+
+@dataclass
+class Forward(Job):
+    """Send a piece to the worker that waits for it under the ticket `their_ticket`."""
+
+    piece: Location
+    destination: int
+    their_ticket: int
+
+
+@dataclass
+class Read(Job):
+    """Fetch a piece from a shared file system."""
+
+    target: Location
+    fill: Callable[[np.ndarray], None]
+
+
+@dataclass
+class Encode(Job):
+    arithmetic: Arithmetic
+    target: Location
+    sources: list[Place]
+    encoding: Encoding
+
+
+@dataclass
+class Multiply(Job):
+    """Answer with the products, one after the other. Each is a sum of aᵀb over its pairs."""
+
+    arithmetic: Arithmetic
+    products: list[list[tuple[Place, Place]]]
+    destinations: list[np.ndarray] | None = None
+    """Where the products go instead, in the master's own process."""
+
+    @property
+    def shapes(self) -> list[tuple[int, int]]:
+        return [(pairs[0][0].shape[1], pairs[0][1].shape[1]) for pairs in self.products]
+
+    @property
+    def answer_bytes(self) -> int:
+        return sum(rows * columns for rows, columns in self.shapes) * self.arithmetic.symbol_type.itemsize
+
+
+@dataclass
+class Stop(Job):
+    """Drop all work and leave. `error` is raised on the worker as it was on the master."""
+
+    error: Exception | None = None
+
+
+@dataclass
+class Cancel:
+    tickets: list[int]
+
+
+@dataclass
+class Drill:
+    """Work at this fraction of full speed; at 0, act as if frozen."""
+
+    speed: float
+
+
+Order = Job | Cancel | Drill
+Computation = Read | Encode | Multiply
+
+
+class Status(IntEnum):
+    DONE = 0
+    SKIPPED = 1
+    FAILED = 2
+
+
+@dataclass
+class Reply:
+    rank: int
+    ticket: int
+    round: int
+    status: Status
+    seconds: float = 0.0
+    """How long the job held the worker up."""
+    payload: np.ndarray | None = None
+    """Bytes: the products, or the text of a failure."""

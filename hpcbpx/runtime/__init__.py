@@ -1,1 +1,0 @@
-"""The logic of master and workers, and the drivers that run it."""

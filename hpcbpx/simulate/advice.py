@@ -1,0 +1,159 @@
+"""Predict each scheme on good and bad days, and choose one."""
+
+import math
+import multiprocessing
+import os
+import signal
+import statistics
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import partial
+
+from hpcbpx.errors import InputError
+from hpcbpx.options import MOST_TOLERATED, Options
+from hpcbpx.plan.work import Shape
+from hpcbpx.simulate.case import Case
+from hpcbpx.simulate.dry_run import Outcome, count_rounds, dry_run, name_plan
+from hpcbpx.simulate.weather import Weather
+
+WITHOUT_CODE = ("uncoded", "dynamic")
+# The plainest first: a later one must be faster by more than the margin.
+PREFERENCE = (*WITHOUT_CODE, "mojette", "replication", "array", "product", "polynomial", "matdot")
+MARGIN = 0.03
+
+
+@dataclass(frozen=True)
+class Prediction:
+    scheme: str
+    tolerate: int
+    code: str
+    rounds: int
+    tile: Shape
+    warnings: list[str]
+    good: Outcome
+    bad: list[Outcome]
+    expected_seconds: float
+    """Over all days, good and bad."""
+
+    @property
+    def bad_day_seconds(self) -> float:
+        return statistics.fmean(outcome.seconds for outcome in self.bad or [self.good])
+
+
+@dataclass(frozen=True)
+class Advice:
+    predictions: list[Prediction]
+    refusals: dict[str, str]
+    """Why a scheme cannot run at all."""
+
+    @property
+    def recommended(self) -> Prediction | None:
+        """None if no scheme finishes on every day."""
+        # Where nothing straggles, a code can only lead by an accident of its batches' shapes.
+        needless = [p for p in self.predictions if p.scheme in WITHOUT_CODE and not p.bad]
+        candidates = needless or self.predictions
+        fastest = min(prediction.expected_seconds for prediction in candidates)
+        near = (p for p in candidates if p.expected_seconds <= (1 + MARGIN) * fastest)
+        return next(near) if fastest < math.inf else None
+
+
+def advise(
+    case: Case, options: Options, schemes: Sequence[str], weather: Weather, full: bool, processes: int = 1
+) -> Advice:
+    """Without a `tolerate` in the options, the first coded scheme settles it for the others."""
+    attempt = partial(_predict_or_refuse, case, weather, full)
+    coded = [name for name in PREFERENCE if name in schemes and name not in WITHOUT_CODE]
+    most = min(MOST_TOLERATED, len(case.node_sizes) - 1)
+    search = bool(coded and weather.bad_days and most > 1) and options.tolerate is options.code is None
+    results: dict[tuple[str, int | None], Prediction | str] = {}
+    with _mapping(processes) as map_:
+
+        def try_all(trials: Sequence[tuple[str, int | None]]) -> None:
+            trials = [trial for trial in trials if trial not in results]
+            chosen = [replace(options, scheme=name, tolerate=tolerate) for name, tolerate in trials]
+            results.update(zip(trials, map_(attempt, chosen), strict=True))
+
+        def seconds(tolerate: int) -> float:
+            result = results[coded[0], tolerate]
+            return math.inf if isinstance(result, str) else result.expected_seconds
+
+        tolerate = options.tolerate
+        try_all(
+            [(name, 0) for name in WITHOUT_CODE if name in schemes]
+            + [(coded[0], t) for t in (1, 2) if search]
+        )
+        if search:
+            tolerate = 1
+            while tolerate < most:
+                try_all([(coded[0], tolerate + 1)])
+                if (1 + MARGIN) * seconds(tolerate + 1) >= seconds(tolerate):
+                    break
+                tolerate += 1
+        try_all([(name, tolerate) for name in coded])
+    predictions = [result for result in results.values() if isinstance(result, Prediction)]
+    refusals = {name: result for (name, _), result in results.items() if isinstance(result, str)}
+    if not predictions:
+        raise InputError(next(iter(refusals.values())))
+    return Advice(predictions, refusals)
+
+
+def predict(case: Case, weather: Weather, full: bool, options: Options) -> Prediction:
+    setting = case.setting(options)
+    good = dry_run(case, options, case.good_day, full)
+    bad = [dry_run(case, options, day, full) for day in weather.bad_days]
+    expected = good.seconds
+    if bad and expected < math.inf:
+        expected += weather.chance * (statistics.fmean(outcome.seconds for outcome in bad) - expected)
+    code, warnings = name_plan(setting)
+    scheme = setting.scheme
+    return Prediction(
+        scheme.name,
+        scheme.tolerate,
+        code,
+        count_rounds(setting),
+        setting.tile(),
+        warnings,
+        good,
+        bad,
+        expected,
+    )
+
+
+def _predict_or_refuse(case: Case, weather: Weather, full: bool, options: Options) -> Prediction | str:
+    if options.scheme not in ("mojette", "array"):
+        options = replace(options, code=None, layout="strips")
+    try:
+        return predict(case, weather, full, options)
+    except InputError as refusal:
+        return str(refusal)
+
+
+@contextmanager
+def _mapping(processes: int) -> Iterator[Callable[..., Iterator[Prediction | str]]]:
+    if processes == 1:
+        yield map
+        return
+    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _follow_parent)
+    try:
+        yield pool.map
+    except KeyboardInterrupt:
+        for child in multiprocessing.active_children():
+            child.terminate()
+        raise
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _follow_parent() -> None:
+    """Leave Ctrl-C to the parent, and end with it, however it ends."""
+
+    def watch() -> None:
+        if parent := multiprocessing.parent_process():
+            parent.join()
+            os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

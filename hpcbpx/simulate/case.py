@@ -1,0 +1,55 @@
+"""What is to be predicted: a product, a cluster, and how its nodes fare on one day."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from hpcbpx.engine.setting import Setting
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.options import Options
+from hpcbpx.plan.work import Shape
+from hpcbpx.simulate.virtual import Machine, virtual_layout
+
+MESSAGE_SECONDS = 3e-4
+"""What a reply costs the master's logic on a small cluster; benchmarks/scale.py measures it."""
+
+
+class Fate(NamedTuple):
+    """One node on one day."""
+
+    speed: float = 1.0
+    fails_at: float = math.inf
+    """When it stops for good, as a share of the time that the first round takes at the least."""
+    changes: tuple[tuple[float, float], ...] = ()
+    """Seconds from the start, in order, and the speed from then on."""
+
+    @property
+    def output(self) -> float:
+        return self.speed * min(self.fails_at, 1.0)
+
+
+Day = tuple[Fate, ...]
+
+
+@dataclass(frozen=True)
+class Case:
+    """The master and each node have a host of their own."""
+
+    shape: Shape
+    arithmetic: Arithmetic
+    node_sizes: tuple[int, ...]
+    memory: int
+    """The budget of the master and of each node."""
+    machine: Machine
+    disk_rate: float = math.inf
+    """Bytes per second at which the master reads operands and writes the result."""
+    gram: bool = False
+    read_on_nodes: bool = False
+
+    @property
+    def good_day(self) -> Day:
+        return (Fate(),) * len(self.node_sizes)
+
+    def setting(self, options: Options) -> Setting:
+        layout = virtual_layout(self.node_sizes, self.memory)
+        return Setting.of(layout, options, self.shape, self.arithmetic, self.gram)

@@ -1,0 +1,143 @@
+"""What a round without numbers would cost the master in time and memory, and the workers in memory."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+
+import numpy as np
+
+from hpcbpx.plan.layout import Layout
+from hpcbpx.plan.pieces import Block, Piece
+from hpcbpx.plan.work import Cell
+from hpcbpx.protocol.messages import Load, Multiply, Order, Reply
+from hpcbpx.scheduler.ledger import CellState, Flight
+from hpcbpx.scheduler.round import Round
+from hpcbpx.simulate.virtual import Behaviour, Machine, VirtualLink
+
+_NOTHING = np.empty(0)
+# Waking the master less often while all are silent keeps a long wait cheap to simulate.
+_OVERSLEEP = 0.05
+
+_Message = tuple[int, int]
+"""A rank and a ticket."""
+
+
+class Meter(VirtualLink):
+    """A virtual link that also stands in for the `Assembly`, and counts the copies that it would make.
+
+    Each node stands for `scale` nodes, which all burden the one master.
+    """
+
+    def __init__(
+        self, layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], scale: float
+    ) -> None:
+        super().__init__(layout, machine, behaviours, numbers=False)
+        self.scratch_peak = 0.0
+        """The most that the master has held in pieces, answers and symbols."""
+        self.answer_peak: Counter[int] = Counter()
+        """By rank, which begins on an answer while the one before it leaves."""
+        self.seeded = 0
+        """Bytes from the master that nodes pass on, which a larger cluster does not multiply."""
+        self._scale = scale
+        self._heard = 0.0
+        self._pieces: list[Piece] = []
+        self._last_answer: Counter[int] = Counter()
+        self._seeds: set[_Message] = set()
+        self._scratch: dict[_Message | Piece | Cell, float] = {}
+        self._scratch_bytes = 0.0
+
+    def begin(self, round_: Round) -> None:
+        self._round = round_
+        self._probed: set[range] = set()
+        for owner in [owner for owner in self._scratch if isinstance(owner, Block | Cell)]:
+            self._release(owner)
+
+    def work_through(self, size: float) -> None:
+        self.spend(size / self._machine.copy_rate)
+
+    def read_through(self, size: float) -> None:
+        self.work_through(size / 2)
+
+    def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
+        for order in orders:
+            if isinstance(order, Multiply):
+                size = order.answer_bytes
+                self.answer_peak[rank] = max(self.answer_peak[rank], self._last_answer[rank] + size)
+                self._last_answer[rank] = size
+                self._hold((rank, order.ticket), self._scale * size)
+        super().send(rank, orders, {})
+        for ticket, pack in pieces.items():
+            pack()
+            self._count_packing(self._pieces.pop(), (rank, ticket))
+
+    def receive(self, until: float) -> Reply | None:
+        if until > self.now():
+            until = max(until, self.now() + _OVERSLEEP * (self.now() - self._heard))
+        if reply := super().receive(until):
+            self._heard = self.now()
+            self._release((reply.rank, reply.ticket))
+            self._seeds.discard((reply.rank, reply.ticket))
+        return reply
+
+    def pack(self, piece: Piece) -> np.ndarray:
+        self._pieces.append(piece)
+        return _NOTHING
+
+    def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
+        for flight in flights:
+            size = self._scale * self._symbol_bytes(math.prod(flight.segment.shape))
+            if flight.accepted and (flight.segment.lane.coded or self._round.plan.summed):
+                self._hold(flight.segment.cell, size)
+            self.work_through(size)
+
+    def settle(self, state: CellState) -> Collection[Flight] | None:
+        plan, depth = self._round.plan, state.cell.stripe.depth
+        if depth not in self._probed:
+            self._probed.add(depth)
+            rows, columns = plan.problem.shape.rows, plan.problem.shape.columns
+            width = self._scale * rows + (self._scale if plan.summed else 1) * columns
+            self.read_through(len(depth) * width * plan.problem.arithmetic.operand_type.itemsize)
+        symbols = self._release(state.cell)
+        verified = self._scale * self._symbol_bytes(state.cell.area)
+        self.read_through(verified)
+        self.work_through(verified + symbols if symbols else 0)
+        return None
+
+    def _weight(self, rank: int, job: Load | Multiply) -> float:
+        return 1.0 if (rank, job.ticket) in self._seeds else self._scale
+
+    def _count_packing(self, piece: Piece, message: _Message) -> None:
+        plan = self._round.plan
+        size = self._size(piece)
+        shared = piece.operand == plan.problem.b_operand and not plan.summed
+        if shared and self._round.relay:
+            self._seeds.add(message)
+            self.seeded += size
+        if isinstance(piece, Block):
+            width = (plan.problem.shape.rows, plan.problem.shape.columns)[piece.operand]
+            if piece.columns == (range(width),) or piece in self._scratch:
+                return
+            if shared:
+                self._hold(piece, size)
+                self.work_through(size)
+                return
+        else:
+            self.work_through(self._scale * sum(map(self._size, piece.sources)))
+        self._hold(message, self._scale * size)
+        self.work_through(self._scale * size)
+
+    def _size(self, piece: Piece) -> int:
+        return math.prod(piece.shape) * self._round.plan.problem.arithmetic.operand_type.itemsize
+
+    def _symbol_bytes(self, entries: int) -> int:
+        return entries * self._round.plan.problem.arithmetic.symbol_type.itemsize
+
+    def _hold(self, owner: _Message | Piece | Cell, size: float) -> None:
+        self._scratch[owner] = self._scratch.get(owner, 0.0) + size
+        self._scratch_bytes += size
+        self.scratch_peak = max(self.scratch_peak, self._scratch_bytes)
+
+    def _release(self, owner: _Message | Piece | Cell) -> float:
+        size = self._scratch.pop(owner, 0.0)
+        self._scratch_bytes -= size
+        return size

@@ -1,0 +1,257 @@
+"""The real master and workers on a cluster that exists only in virtual time."""
+
+import heapq
+import itertools
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.errors import RunError
+from hpcbpx.plan.layout import Layout, Node
+from hpcbpx.plan.pieces import Piece
+from hpcbpx.protocol.messages import (
+    MASTER,
+    Computation,
+    Encode,
+    Forward,
+    Load,
+    Multiply,
+    Order,
+    Read,
+    Reply,
+    Status,
+    array_at,
+)
+from hpcbpx.scheduler.ledger import CellState, Flight
+from hpcbpx.worker.compute import execute
+from hpcbpx.worker.state import Command, Compute, Transfer, Worker
+
+# BLAS copies both factors into its own layout, at about the cost of this many more rows and columns.
+_PACKING = 12
+
+
+@dataclass(frozen=True)
+class Machine:
+    flops: float = 50e9
+    """Of one healthy rank, in a large GEMM."""
+    bandwidth: float = 10e9
+    """Bytes per second into and out of each node, and of the master."""
+    latency: float = 2e-5
+    copy_rate: float = 8e9
+    """Bytes per second at which a healthy rank takes pieces in, encodes or reads them."""
+    message_seconds: float = 0.0
+    """What each reply costs the master."""
+
+
+@dataclass(frozen=True)
+class Behaviour:
+    """How one rank fares."""
+
+    speed: float = 1.0
+    frozen_from: float = math.inf
+    frozen_until: float = math.inf
+    corrupt: Callable[[np.ndarray], None] | None = None
+    """Spoils the entries of each answer, in place."""
+    changes: tuple[tuple[float, float], ...] = ()
+    """Times, in order, and the speed from then on."""
+
+    def finish(self, start: float, seconds: float) -> float:
+        """When work ends that takes so long at full speed."""
+        speed = self.speed
+        for time, later_speed in self.changes:
+            if time > start:
+                if seconds <= (time - start) * speed:
+                    break
+                start, seconds = time, seconds - (time - start) * speed
+            speed = later_speed
+        return start + seconds / speed
+
+
+@dataclass
+class _Rank:
+    logic: Worker
+    behaviour: Behaviour
+    window: int
+    owed: float = 0.0
+    """Seconds of copying that will delay its next computation."""
+    pieces: dict[int, Callable[[], np.ndarray]] = field(default_factory=dict)
+
+
+class VirtualLink:
+    """With `numbers`, workers really compute; without, only time passes."""
+
+    in_process = False
+
+    def __init__(
+        self, layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], numbers: bool
+    ) -> None:
+        self._machine = machine
+        self._ranks = {
+            rank: _Rank(Worker(rank), behaviours.get(rank, Behaviour()), node.window)
+            for node in layout.nodes
+            for rank in node.ranks
+        }
+        self._memory = [np.empty(budget, np.uint8) for budget in layout.budgets] if numbers else None
+        shared = layout.master_window
+        self.shared_memory = self._memory[shared] if self._memory and shared is not None else None
+        self._time = 0.0
+        self._master_time = 0.0
+        """Runs ahead of the workers' time while the master is busy."""
+        self._events: list[tuple[float, int, Callable[[], None] | Reply]] = []
+        self._order = itertools.count()
+        self._busy_until: dict[tuple[str, int | None], float] = {}
+        self._half_relays: dict[tuple[int, int], tuple[int, Load | Forward]] = {}
+
+    def now(self) -> float:
+        return self._master_time
+
+    def spend(self, seconds: float) -> None:
+        """Keep the master busy. The workers go on meanwhile."""
+        self._master_time += seconds
+
+    def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
+        target = self._ranks[rank]
+        target.pieces.update(pieces)
+        self._on(rank, self.now() + self._machine.latency, partial(target.logic.on_orders, orders))
+
+    def receive(self, until: float) -> Reply | None:
+        until = max(until, self._master_time)
+        while self._events and self._events[0][0] <= until:
+            time, _, event = heapq.heappop(self._events)
+            self._time = max(self._time, time)
+            if isinstance(event, Reply):
+                self._master_time = max(self._master_time, time) + self._machine.message_seconds
+                return event
+            event()
+        if until == math.inf:
+            raise RunError("the job would never finish: it waits for nodes that never answer")
+        self._time = self._master_time = until
+        return None
+
+    def _at(self, time: float, event: Callable[[], None] | Reply) -> None:
+        if time < math.inf:
+            heapq.heappush(self._events, (time, next(self._order), event))
+
+    def _awake(self, rank: int, time: float) -> float:
+        behaviour = self._ranks[rank].behaviour
+        return behaviour.frozen_until if behaviour.frozen_from <= time < behaviour.frozen_until else time
+
+    def _on(self, rank: int, time: float, event: Callable[[float], list[Command]]) -> None:
+        self._at(self._awake(rank, time), lambda: self._obey(rank, event(self._time)))
+
+    def _obey(self, rank: int, commands: list[Command]) -> None:
+        for command in commands:
+            match command:
+                case Transfer(job):
+                    self._transfer(rank, job)
+                case Compute(job, speed):
+                    own = self._ranks[rank]
+                    done = own.behaviour.finish(self._time, self._seconds(job) / speed + own.owed)
+                    own.owed = 0.0
+                    self._on(rank, done, partial(self._computed, own, job))
+                case Reply():
+                    self._at(self._time + self._machine.latency, command)
+
+    def _computed(self, own: _Rank, job: Computation, now: float) -> list[Command]:
+        # The memory is touched at the last moment, which is the worst one for a straggler to do it.
+        status, payload = execute(job, self._memory[own.window]) if self._memory else (Status.DONE, None)
+        commands = own.logic.on_computed(status, payload, now)
+        if not isinstance(job, Multiply):
+            return commands
+        if payload is not None and own.behaviour.corrupt:
+            own.behaviour.corrupt(payload.view(job.arithmetic.symbol_type))
+        reply, *others = commands
+        assert isinstance(reply, Reply)
+        self._at(self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job)), reply)
+        return others
+
+    def _seconds(self, job: Computation) -> float:
+        if isinstance(job, Read):
+            return job.target.nbytes / self._machine.copy_rate
+        if isinstance(job, Encode):
+            strip = job.target.nbytes / len(job.encoding.sums.targets)
+            return (job.target.nbytes + strip * len(job.encoding.sums.sources)) / self._machine.copy_rate / 2
+        pairs = [(a.shape, b.shape[1]) for product in job.products for a, b in product]
+        operations = sum(
+            2 * depth * (rows + _PACKING) * (columns + _PACKING) for (depth, rows), columns in pairs
+        )
+        return operations / self._machine.flops
+
+    def _transfer(self, rank: int, job: Load | Forward) -> None:
+        if isinstance(job, Load) and job.source == MASTER:
+            done = self._carry(None, self._ranks[rank].window, job.target.nbytes, self._weight(rank, job))
+            self._deliver(rank, job, done, None)
+            return
+        key = (rank, job.ticket) if isinstance(job, Load) else (job.destination, job.their_ticket)
+        if key not in self._half_relays:
+            self._half_relays[key] = rank, job
+            return
+        halves = [self._half_relays.pop(key), (rank, job)]
+        (receiver, load), (sender, forward) = halves if isinstance(job, Forward) else halves[::-1]
+        assert isinstance(load, Load)
+        assert isinstance(forward, Forward)
+        windows = self._ranks[sender].window, self._ranks[receiver].window
+        done = self._awake(sender, self._carry(*windows, load.target.nbytes))
+        source = partial(array_at, forward.piece, self._memory[windows[0]]) if self._memory else None
+        self._deliver(receiver, load, done, source)
+        self._on(
+            sender, self._awake(receiver, done), partial(self._ranks[sender].logic.on_transferred, forward)
+        )
+
+    def _deliver(self, rank: int, job: Load, time: float, source: Callable[[], np.ndarray] | None) -> None:
+        own = self._ranks[rank]
+        source = source or own.pieces.pop(job.ticket, None)
+
+        def arrive(now: float) -> list[Command]:
+            if self._memory and source:
+                array_at(job.target, self._memory[own.window])[...] = source()
+            own.owed += job.target.nbytes / self._machine.copy_rate
+            return own.logic.on_transferred(job, now)
+
+        self._on(rank, time, arrive)
+
+    def _weight(self, rank: int, job: Load | Multiply) -> float:
+        """How many such messages the master's port carries; more where a few nodes stand for many."""
+        return 1.0
+
+    def _carry(self, source: int | None, destination: int | None, size: int, weight: float = 1.0) -> float:
+        """When bytes have passed from one window to another; None is the master. Each port serves in turn."""
+        done = self._time
+        for port in (("out", source), ("in", destination)):
+            seconds = size * (weight if port[1] is None else 1) / self._machine.bandwidth
+            self._busy_until[port] = max(self._time, self._busy_until.get(port, 0.0)) + seconds
+            done = max(done, self._busy_until[port])
+        return done + self._machine.latency
+
+
+class NoNumbers:
+    """Stands in for an `Assembly` where only time and traffic are of interest."""
+
+    def pack(self, piece: Piece) -> np.ndarray:
+        raise RunError("a simulation without numbers has no pieces")
+
+    def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
+        """There are no symbols to keep."""
+
+    def settle(self, state: CellState) -> Collection[Flight] | None:
+        return None
+
+
+def virtual_layout(node_sizes: Sequence[int], budget: int) -> Layout:
+    """One host for each node. Ranks count from 1, node by node."""
+    ranks = itertools.count(1)
+    nodes = tuple(
+        Node(tuple(itertools.islice(ranks, size)), f"host{index}", index)
+        for index, size in enumerate(node_sizes)
+    )
+    return Layout(nodes, (budget,) * len(nodes), budget)
+
+
+def virtual_coordinator(
+    layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], numbers: bool = True
+) -> Coordinator:
+    return Coordinator(VirtualLink(layout, machine, behaviours, numbers), layout)

@@ -1,0 +1,1 @@
+"""Moves messages: over MPI, or within one process."""

@@ -1,0 +1,169 @@
+"""End an MPI job whose ranks may be frozen or dead. MPI_Finalize would wait for them for ever."""
+
+import atexit
+import contextlib
+import ctypes
+import dis
+import fcntl
+import functools
+import inspect
+import os
+import stat
+import sys
+import termios
+import threading
+import time
+from collections.abc import Callable, Iterator
+from types import FrameType
+from typing import Any, NoReturn
+
+from mpi4py import MPI
+from mpi4py.run import set_abort_status
+
+from hpcbpx.host.environment import number
+from hpcbpx.host.holder import exit_within
+from hpcbpx.host.launcher import launched
+from hpcbpx.host.step import dismiss_step, kill_step
+from hpcbpx.transport import pmix
+from hpcbpx.transport.mpi_segments import unlink_message_segments
+
+_FINALIZE_SECONDS = 1.5
+# For a worker that is lost inside MPI_Finalize once the master is through. Launchers other than Hydra may
+# take its holder's exit for a failure, so there it must not overtake a master that is only slow.
+_LONGEST_FINALIZE_SECONDS = 2.0
+_LONGEST_FINALIZE_SECONDS_ELSEWHERE = 15.0
+_EXIT_SECONDS = 1.0
+_OUTPUT_SECONDS = 0.05
+_UNREAD_SECONDS = 1.0
+_SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
+
+
+def _library() -> ctypes.CDLL:
+    """Calls through ctypes release the interpreter's lock, so that a watchdog thread can run."""
+    return ctypes.CDLL(MPI.__file__)
+
+
+@contextlib.contextmanager
+def watchdog(seconds: float, bite: Callable[[], None]) -> Iterator[None]:
+    """Call `bite` from another thread if the block takes longer than `seconds`, unless that is 0."""
+    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), bite)
+    timer.daemon = True
+    if seconds:
+        timer.start()
+    try:
+        yield
+    finally:
+        timer.cancel()
+
+
+def initialize() -> None:
+    provided = ctypes.c_int()
+    _library().MPI_Init_thread(None, None, MPI.THREAD_FUNNELED, ctypes.byref(provided))
+    MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
+
+
+def _flush() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+
+
+def _await_output() -> None:
+    """A launcher that is ending a job drops what it has not yet read from the ranks' pipes."""
+    deadline = time.monotonic() + _UNREAD_SECONDS
+    for descriptor in (1, 2):
+        with contextlib.suppress(OSError):
+            while (
+                stat.S_ISFIFO(os.fstat(descriptor).st_mode)
+                and any(fcntl.ioctl(descriptor, termios.FIONREAD, bytes(4)))
+                and time.monotonic() < deadline
+            ):
+                time.sleep(0.005)
+    time.sleep(_OUTPUT_SECONDS)  # for the lines that it has read, and for a terminal, which cannot be asked
+
+
+def abort(status: int) -> NoReturn:
+    """End every rank of the command, with this status for the job."""
+    _flush()
+    unlink_message_segments()  # set-up may not have come that far
+    _await_output()
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
+    launch = launched()
+    name = launch.name if launch else None
+    # With PMIx, Slurm kills the step as soon as a task leaves without MPI_Finalize.
+    master_of_step = launch and name == "srun" and launch.rank == 0 and not launch.pmix
+    if master_of_step and MPI.Is_initialized() and dismiss_step():
+        os._exit(status)
+    if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
+        # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. It would send this line of PMI-1.
+        os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
+    elif name == "Open MPI" and _end_through_pmix(status):
+        pass
+    elif MPI.Is_initialized():
+        _library().MPI_Abort(ctypes.c_void_p(MPI.COMM_WORLD.handle), status)
+    elif not (name == "srun" and kill_step()):  # srun would leave the others waiting in MPI_Init
+        os._exit(status)
+    time.sleep(10)  # the launcher has yet to act
+    os._exit(status)
+
+
+def _end_through_pmix(status: int) -> bool:
+    return (status == 0 and pmix.kill_job(_library())) or pmix.abort_job(_library(), status)
+
+
+def _is_changing_state() -> bool:
+    """Only a watchdog aborts from another thread, while the main one is in set-up or MPI_Finalize."""
+    return threading.current_thread() is not threading.main_thread()
+
+
+def finalize(status: int, guarded: bool) -> NoReturn:
+    """With `guarded`, abort instead if a rank is lost at this last moment."""
+    _flush()
+    with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
+        launch = launched()
+        patient = launch and launch.name != "Hydra"
+        exit_within(_LONGEST_FINALIZE_SECONDS_ELSEWHERE if patient else _LONGEST_FINALIZE_SECONDS)
+        _library().MPI_Finalize()
+    exit_within(_EXIT_SECONDS)
+    # C's exit, since MPICH signs off with its launcher there, and Python has nothing left to do.
+    ctypes.CDLL(None).exit(status)
+    os._exit(status)
+
+
+class _ProgramStatus:
+    """Learns how the program ends by watching its outermost frame, since exit handlers are not told."""
+
+    def __init__(self) -> None:
+        self.status: object = 0
+        self._raised: BaseException | None = None
+        frame = inspect.currentframe()
+        while frame and frame.f_back:
+            frame = frame.f_back
+        if frame and threading.current_thread() is threading.main_thread():
+            frame.f_trace, frame.f_trace_lines = self._trace, False
+            if sys.gettrace() is None:
+                sys.settrace(lambda *_: None)
+
+    def _trace(self, frame: FrameType, event: str, argument: Any) -> Callable[..., Any]:
+        if event == "exception" and not isinstance(argument[1], StopIteration):
+            self._raised = argument[1]
+        elif event == "return" and not dis.opname[frame.f_code.co_code[frame.f_lasti]].startswith("RETURN_"):
+            self.status = self._raised.code if isinstance(self._raised, SystemExit) else 1
+        return self._trace
+
+
+@functools.cache
+def abort_at_exit(is_still_needed: Callable[[], bool]) -> None:
+    """End the job when this interpreter exits, after all its clean-up and with the program's own status."""
+    program = _ProgramStatus()
+
+    def decide() -> None:
+        if not MPI.Is_finalized() and is_still_needed():
+            status = program.status
+            if hasattr(sys, "last_value"):
+                status = status or 1
+            set_abort_status(
+                (status if isinstance(status, int) else int(status is not None)) or _SUCCESS_AS_ABORT
+            )
+
+    atexit.register(decide)

@@ -1,0 +1,58 @@
+"""Carry out a worker's computations in its node's memory."""
+
+import numpy as np
+
+from hpcbpx.host import scratch
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.protocol.messages import Computation, Encode, Multiply, Place, Read, Status, array_at
+
+HEADER_BYTES = 64
+"""Room before each payload, so that a driver can send it with its header and no copy."""
+LONGEST_FAILURE = 960
+
+
+def new_message(payload_bytes: int) -> np.ndarray:
+    return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
+
+
+def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Status, np.ndarray | None]:
+    """Return the outcome and its payload, a view that starts `HEADER_BYTES` into its base."""
+    try:
+        match job:
+            case Read():
+                job.fill(array_at(job.target, memory))
+            case Encode():
+                sources = [array_at(source, memory) for source in job.sources]
+                job.encoding.run(job.arithmetic, array_at(job.target, memory), sources, threads)
+            case Multiply() if job.destinations:
+                for pairs, product in zip(job.products, job.destinations, strict=True):
+                    _sum_products(job.arithmetic, pairs, memory, product)
+            case Multiply():
+                return Status.DONE, _multiply(job, memory)
+    except Exception as error:
+        text = f"{type(error).__name__}: {error}".encode(errors="replace")[:LONGEST_FAILURE]
+        payload = new_message(len(text))[HEADER_BYTES:]
+        payload[:] = np.frombuffer(text, np.uint8)
+        return Status.FAILED, payload
+    return Status.DONE, None
+
+
+def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:
+    arithmetic = job.arithmetic
+    payload = new_message(job.answer_bytes)[HEADER_BYTES:]
+    rest = payload.view(arithmetic.symbol_type)
+    for pairs, (rows, columns) in zip(job.products, job.shapes, strict=True):
+        product, rest = rest[: rows * columns].reshape(rows, columns), rest[rows * columns :]
+        _sum_products(arithmetic, pairs, memory, product)
+    return payload
+
+
+def _sum_products(
+    arithmetic: Arithmetic, pairs: list[tuple[Place, Place]], memory: np.ndarray, total: np.ndarray
+) -> None:
+    (a, b), *others = pairs
+    arithmetic.multiply(array_at(a, memory), array_at(b, memory), total)
+    for a, b in others:
+        term = scratch.empty(total.shape, total.dtype)
+        arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
+        arithmetic.add(total, term)

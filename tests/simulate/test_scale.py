@@ -1,0 +1,44 @@
+from collections import Counter
+
+import pytest
+
+from benchmarks import scale
+from hpcbpx.options import Options
+from hpcbpx.scheduler.chooser import Chooser
+from hpcbpx.scheduler.master import Master
+from hpcbpx.simulate.dry_run import dry_run
+from tests.simulate.test_dry_run import UNCODED, case_of, day_of
+
+
+def test_relaying_and_reading_spare_the_master(monkeypatch):
+    monkeypatch.setattr(scale, "COLUMNS", 2048)
+    outcomes = {variant: scale.play(24, variant, "mojette").outcome for variant in scale.VARIANTS}
+    a, b = (8 * scale.DEPTH * width for width in (24 * scale.ROWS_PER_NODE, 2048))
+    assert outcomes["direct"].bytes["sent"] >= a + 24 * b
+    assert outcomes["relay"].bytes["sent"] < outcomes["direct"].bytes["sent"] - 10 * b
+    assert outcomes["read"].bytes["sent"] == 0
+    assert all(outcome.recovered_fraction > 0 for outcome in outcomes.values())
+
+
+def test_reviews_grow_rarer_as_they_grow_dearer(monkeypatch):
+    reviews, review = [], Master.on_timer
+    monkeypatch.setattr(Master, "on_timer", lambda master, now: (reviews.append(now), review(master, now)))
+    case = case_of((256, 400 * 256, 1024), 400)
+    outcome = dry_run(case, UNCODED, case.good_day, full=True)
+    assert 0 < len(reviews) * 400 * 25e-6 < outcome.seconds / 5
+
+
+def test_idle_workers_take_turns_to_seek_lost_work(monkeypatch):
+    searches, search = Counter(), Chooser._stranded
+
+    def counted(chooser, member, now):
+        searches[now, member.rank] += 1
+        return search(chooser, member, now)
+
+    monkeypatch.setattr(Chooser, "_stranded", counted)
+    case = case_of((64, 60 * 256, 256), 60)
+    outcome = dry_run(case, Options(tolerate=0), day_of(60, {0: 0.0, 7: 0.0}), full=True)
+    assert outcome.reassigned_fraction == pytest.approx(2 / 60)
+    once_idle = Counter(now for now, _ in searches if now > 0.1)
+    assert max(once_idle.values()) <= 17  # sixteen, and one that has just answered
+    assert min(Counter(rank for _, rank in searches if rank not in (1, 8)).values()) > 3
