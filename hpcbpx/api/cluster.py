@@ -235,7 +235,7 @@ def _check_shapes(a: tuple[int, int], b: tuple[int, int], no_transpose: bool) ->
 
 
 def _end_job_at_exit(always: bool = False) -> None:
-    from hpcbpx.transport.mpi_exit import abort_at_exit
+    from hpcbpx.transport.program_exit import abort_at_exit
 
     abort_at_exit(_set_up_failed if always else _ranks_are_lost)
 

@@ -12,6 +12,8 @@ from hpcbpx.plan.pieces import Encoding
 
 MASTER = 0
 TICKETS = 30_000  # MPI promises tags up to 32767
+NO_TICKET = -1
+"""In a reply that answers no job: the rank has failed as a whole, or cannot be reached."""
 
 
 class Location(NamedTuple):
