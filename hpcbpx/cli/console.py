@@ -1,11 +1,16 @@
-"""What the command prints while it runs. Results go to stdout; progress and trouble go to stderr."""
+"""All that the commands print. Results go to stdout; progress and trouble go to stderr.
+
+Every line passes through `printable`, so no name of a file, dataset, host or code can steer the terminal.
+"""
 
 import contextlib
 import io
 import os
+import re
 import sys
 import time
 import traceback
+import warnings
 from collections.abc import Callable, Iterator
 from typing import TextIO
 
@@ -14,6 +19,23 @@ from hpcbpx.host.environment import number
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 300.0
+# C0, DEL and C1; line separators; marks that change the direction of writing; bytes that are not UTF-8.
+_UNSAFE = re.compile(
+    r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069\ud800-\udfff]"
+)
+
+
+def printable(text: str) -> str:
+    """Return the text as one line, with control characters written as escapes such as ``\\x1b``.
+
+    Applying it twice changes nothing more.
+    """
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
+
+
+def show(*lines: str) -> None:
+    """Print the lines that are a command's result. If stdout cannot take them, the command fails."""
+    sys.stdout.write("".join(f"{printable(line)}\n" for line in lines))
 
 
 def prepare_streams() -> None:
@@ -25,6 +47,12 @@ def prepare_streams() -> None:
             setattr(sys, name, os.fdopen(descriptor, "w", closefd=False))
         if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
+    warnings.formatwarning = _format_warning
+
+
+def _format_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> str:
+    """A library's warning may quote a name from the user's file."""
+    return f"hpcbpx: warning: {printable(str(message))} ({category.__name__})\n"
 
 
 def flush_results() -> None:
@@ -45,16 +73,20 @@ def _discard(descriptor: int) -> None:
 
 
 def report_failure(error: Exception, where: str = "") -> int:
-    """Print the one message, and return the exit status."""
+    """Print the one message, and return the exit status.
+
+    The message is one line. Text of several lines, such as a worker's traceback, belongs in `error.add_note`.
+    """
     message = str(error)
     if isinstance(error, MemoryError):
         message = f"{where or 'the master'} ran out of memory; give a smaller --memory"
     elif not isinstance(error, InputError | RunError):
         if os.environ.get("HPCBPX_TRACEBACK"):
-            traceback.print_exception(error)
+            _print(sys.stderr, *"".join(traceback.format_exception(error)).splitlines())
         cause = f"{type(error).__name__}: {error}"
         message = f"{where or 'the run'} failed with {cause}; set HPCBPX_TRACEBACK=1 to see where"
-    _write(f"error: {message}")
+    notes = [f"  {line}" for note in getattr(error, "__notes__", ()) for line in note.splitlines()]
+    _print(sys.stderr, f"hpcbpx: error: {message}", *notes)
     return 2 if isinstance(error, InputError) else 1
 
 
@@ -62,16 +94,19 @@ def _write(line: str) -> None:
     _print(sys.stderr, f"hpcbpx: {line}")
 
 
-def _print(stream: TextIO, line: str) -> None:
+def _print(stream: TextIO, *lines: str) -> None:
     """A log that is full, or that nobody reads any more, neither ends a job nor changes its status."""
     try:
-        stream.write(f"{line}\n")  # One write, since a launcher interleaves the output of its ranks.
+        # One write, since a launcher interleaves the output of its ranks.
+        stream.write("".join(f"{printable(line)}\n" for line in lines))
         stream.flush()
     except OSError:
         _discard(stream.fileno())
 
 
 class Console:
+    """Prints the summary, notes, warnings and progress of a job; when quiet, only the warnings."""
+
     def __init__(self, quiet: bool) -> None:
         self._quiet = quiet
 
@@ -108,7 +143,7 @@ class Console:
 
 
 class _Pace:
-    """What an earlier run did must not count, so a resumed one is timed from its first news."""
+    """Measures the rate. A resumed run is timed from its first progress, to leave out earlier work."""
 
     def __init__(self, operations: float, resumed: bool) -> None:
         self._operations = operations

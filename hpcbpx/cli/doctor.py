@@ -13,6 +13,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
+from hpcbpx.cli.console import flush_results, show
 from hpcbpx.host import checks
 from hpcbpx.host.finding import Finding
 from hpcbpx.host.launcher import launched
@@ -56,8 +57,8 @@ def _check_host(directory: Path) -> Iterator[Finding]:
 
 
 def _show(finding: Finding) -> str:
-    text = f"{finding.verdict:<9}{finding.subject:<17}{finding.detail}"
+    show(f"{finding.verdict:<9}{finding.subject:<17}{finding.detail}")
     if finding.remedy:
-        text += f"\n{'':<26}-> {finding.remedy}"
-    print(text.encode(errors="backslashreplace").decode(), flush=True)
+        show(f"{'':<26}-> {finding.remedy}")
+    flush_results()  # The next check may take a while.
     return finding.verdict

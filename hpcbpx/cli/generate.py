@@ -77,8 +77,7 @@ def run(args: argparse.Namespace) -> int:
             result.write(rows, columns, values)
         result.publish(recipe)
     size = format_size(height * width * dtype.itemsize)
-    label = f"{path}:{dataset}".encode(errors="backslashreplace").decode()
-    Console(quiet=False).say(f"wrote {label}, {height} × {width} {dtype} ({size})")
+    Console(quiet=False).say(f"wrote {path}:{dataset}, {height} × {width} {dtype} ({size})")
     return 0
 
 

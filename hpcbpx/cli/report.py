@@ -13,6 +13,7 @@ import tempfile
 import warnings
 from pathlib import Path
 
+from hpcbpx.cli.console import show
 from hpcbpx.errors import InputError
 from hpcbpx.io.publish import check_writable, write_atomically
 from hpcbpx.simulate.past_run import read_report
@@ -47,5 +48,5 @@ def run(args: argparse.Namespace) -> int:
         draft = Path(folder, f"timeline{output.suffix.lower()}")
         draw_timeline(past, draft)
         write_atomically(output, draft.read_bytes())
-    print(f"wrote {output}")
+    show(f"wrote {output}")
     return 0
