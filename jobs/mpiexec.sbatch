@@ -11,6 +11,9 @@
 #SBATCH --no-kill
 set -u
 
+# Slurm does not always set SLURM_NTASKS. Its list of tasks per node, such as 8(x3),4, is summed instead.
+tasks=${SLURM_NTASKS:-$(($(tr '(,' '*+' <<<"$SLURM_TASKS_PER_NODE" | tr -d 'x)')))}
+
 # The report is written after the result is verified and published.
 report=hpcbpx-$SLURM_JOB_ID.json
 rm -f "$report"
@@ -30,7 +33,7 @@ await() {
 resume=()
 for attempt in 1 2 3; do
     # --ranks starts the mpiexec that belongs to the library, and that takes its hosts from Slurm.
-    hpcbpx multiply --ranks "$SLURM_NTASKS" "${resume[@]}" "$@" --report "$report" &
+    hpcbpx multiply --ranks "$tasks" "${resume[@]}" "$@" --report "$report" &
     await $!
     status=$?
     # The report decides, since a launcher that gives up on a host or takes a signal may exit with 0.

@@ -19,11 +19,14 @@ set -u
 # A round that is longer than the time limit would otherwise be tried for ever.
 most_restarts=${HPCBPX_MOST_RESTARTS:-20}
 
+# Slurm does not always set SLURM_NTASKS. Its list of tasks per node, such as 8(x3),4, is summed instead.
+tasks=${SLURM_NTASKS:-$(($(tr '(,' '*+' <<<"$SLURM_TASKS_PER_NODE" | tr -d 'x)')))}
+
 # The report is written after the result is verified and published.
 report=hpcbpx-$SLURM_JOB_ID.json
 rm -f "$report"
 
-hpcbpx multiply --ranks "$SLURM_NTASKS" --resume "$@" --report "$report" &
+hpcbpx multiply --ranks "$tasks" --resume "$@" --report "$report" &
 launcher=$!
 out_of_time=false
 trap 'out_of_time=true; kill -TERM "$launcher"' USR1

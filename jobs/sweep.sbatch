@@ -11,15 +11,18 @@
 #SBATCH --output=hpcbpx-%j.out
 set -euo pipefail
 
+# Slurm does not always set SLURM_NTASKS. Its list of tasks per node, such as 8(x3),4, is summed instead.
+tasks=${SLURM_NTASKS:-$(($(tr '(,' '*+' <<<"$SLURM_TASKS_PER_NODE" | tr -d 'x)')))}
+
 directory=hpcbpx-$SLURM_JOB_ID
 mkdir -p "$directory"
 trap 'rm -f "$directory/C.h5"' EXIT
 
 counts=()
-for ((ranks = 1; ranks < SLURM_NTASKS; ranks *= 2)); do
+for ((ranks = 1; ranks < tasks; ranks *= 2)); do
     counts+=("$ranks")
 done
-counts+=("$SLURM_NTASKS")
+counts+=("$tasks")
 
 for ranks in "${counts[@]}"; do
     # One thread a rank, or the smaller runs would take the idle cores too.

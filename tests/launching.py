@@ -10,7 +10,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from hpcbpx.host.launcher import launch_command, mpi_library
+from hpcbpx.host.launcher import mpi_library
+from hpcbpx.host.mpiexec import launch_command
 
 ROOT = Path(__file__).parent.parent
 HPCBPX = [sys.executable, "-m", "hpcbpx"]

@@ -15,7 +15,8 @@ import sys
 
 from hpcbpx.cli.console import Console
 from hpcbpx.errors import InputError
-from hpcbpx.host.launcher import INSTALL_MPI, launch_command, launched, mpi_library
+from hpcbpx.host.launcher import INSTALL_MPI, inherited_launch, launched, mpi_library
+from hpcbpx.host.mpiexec import become_launcher
 from hpcbpx.options import CHOICES, Options, whole_number
 
 
@@ -130,10 +131,14 @@ def run(args: argparse.Namespace) -> int:
         if ranks:
             options = dataclasses.replace(options, tolerate=None, straggle=())
     elif ranks and ranks > 1:
-        command, environment = launch_command(ranks, [sys.executable, "-m", "hpcbpx", *args.words])
-        if sys.stderr.isatty():  # behind the launcher, rank 0 sees only a pipe
-            environment["HPCBPX_TERMINAL"] = str(os.get_terminal_size(2).columns or 80)
-        os.execve(command[0], command, environment)
+        # Behind the launcher, rank 0 sees only a pipe.
+        bar = {"HPCBPX_TERMINAL": str(os.get_terminal_size(2).columns or 80)} if sys.stderr.isatty() else {}
+        become_launcher(ranks, [sys.executable, "-m", "hpcbpx", *args.words], bar)
+    elif not ranks and (outer := inherited_launch()) and outer.has_company:
+        console.note(
+            f"started by another program's rank {outer.rank}, so this runs in one process; "
+            "pass --ranks N for a job of its own"
+        )
 
     from hpcbpx.cli.job import finish, run_job
     from hpcbpx.transport.local import local_coordinator

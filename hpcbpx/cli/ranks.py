@@ -67,7 +67,8 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
         with mpi_exit.watchdog(0 if launch.rank else options.timeout, give_up):
             mpi_exit.initialize()
             if message := mismatch(launch, MPI.COMM_WORLD.size, library):
-                mpi_exit.finalize(0 if launch.rank else report_failure(InputError(message)), guarded=False)
+                status = report_failure(InputError(message)) if launch.reports_mismatch else 0
+                mpi_exit.finalize(status, guarded=False)
             host, pid = MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
             if host == socket.gethostname():
                 follow_master(pid)

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Mapping
 
 from hpcbpx.errors import InputError
 from hpcbpx.host.finding import Finding
-from hpcbpx.host.launcher import INSTALL_MPI, Launch, belongs_to, launch_command, mismatch
+from hpcbpx.host.launcher import INSTALL_MPI, Launch, mismatch
 from hpcbpx.host.library import find_library
+from hpcbpx.host.mpiexec import belongs_to, launch_command
 
 TIME_LIMIT = 30.0
 _GRACE = 3.0
@@ -79,7 +80,8 @@ def _problem(message: str) -> Finding:
 
 def _count_ranks(command: list[str], environment: Mapping[str, str]) -> tuple[int | None, str]:
     """Run the probe. Return the number of ranks that it saw, or else None and what went wrong."""
-    # A file, since a stuck rank would hold a pipe open. A rank inherits its line to the launcher.
+    # The log is a file, since a stuck rank would hold a pipe open. Descriptors stay open, because under a
+    # launcher the probe takes this rank's place and needs its connection (PMI_FD).
     with tempfile.TemporaryFile() as log:
         process = subprocess.Popen(
             command, env=environment, stdin=subprocess.DEVNULL, stdout=log, stderr=log, close_fds=False

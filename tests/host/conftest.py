@@ -5,7 +5,17 @@ import pytest
 from hpcbpx.host import cgroups
 from hpcbpx.host.cores import THREAD_VARIABLES
 
-OUTSIDE_SETTINGS = ("SLURM_", "SLURMD_", "PMI_", "PMIX_", "OMPI_", "MPI_LOCAL", "UCX_", *THREAD_VARIABLES)
+OUTSIDE_SETTINGS = (
+    "SLURM_",
+    "SLURMD_",
+    "PMI_",
+    "PMIX_",
+    "OMPI_",
+    "MPI_LOCAL",
+    "PALS_",
+    "UCX_",
+    *THREAD_VARIABLES,
+)
 
 
 @pytest.fixture(autouse=True)

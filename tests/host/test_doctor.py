@@ -8,7 +8,8 @@ import pytest
 
 from hpcbpx.cli.main import main
 from hpcbpx.host import checks, memory, mpi_checks
-from hpcbpx.host.launcher import Launch, launch_command, mpi_library
+from hpcbpx.host.launcher import Launch, mpi_library
+from hpcbpx.host.mpiexec import launch_command
 from hpcbpx.io.locking import check_locking
 
 DOCTOR = [sys.executable, "-m", "hpcbpx", "doctor"]

@@ -6,9 +6,11 @@ import sys
 import pytest
 
 from hpcbpx import InputError
-from hpcbpx.host import launcher
-from hpcbpx.host.launcher import Launch, launch_command, launched, mismatch, mpi_library
+from hpcbpx.host import mpiexec
+from hpcbpx.host.launcher import Launch, launched, mismatch, mpi_library
 from hpcbpx.host.library import Library, short_name
+from hpcbpx.host.mpiexec import launch_command
+from tests.launching import HPCBPX, ROOT, run, succeeded
 
 BATCH = "SLURM_JOB_ID=9 SLURM_PROCID=0 SLURM_NTASKS=4"
 STEP = "SLURM_JOB_ID=9 SLURM_STEP_ID=0 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=4"
@@ -33,6 +35,15 @@ SRUN_PMIX = Launch(1, 4, "srun", pmix=True)
         (f"{STEP} PMIX_RANK=1", SRUN_PMIX),
         ("PMIX_RANK=5", Launch(5, None, "PMIx", pmix=True)),
         ("PMI_RANK=0 PMI_SIZE=2", Launch(0, 2, "PMI")),
+        ("PMI_RANK=0 PMI_SIZE=2 PMI_FD=987", None),
+        ("PALS_RANKID=0 PALS_LOCAL_SIZE=2", Launch(0, None, "PALS", shares_host=True)),
+        ("PALS_RANKID=3 PALS_LOCAL_SIZE=1 PMIX_RANK=3", Launch(3, None, "PALS", pmix=True)),
+        ("PALS_RANKID=3 PMI_RANK=3 PMI_SIZE=8", Launch(3, 8, "PALS")),
+        (f"{STEP} PALS_RANKID=1", SRUN),
+        ("ALPS_APP_PE=4", Launch(4, None, "aprun")),
+        ("JSM_NAMESPACE_RANK=1 JSM_NAMESPACE_SIZE=6 PMIX_RANK=1", Launch(1, 6, "jsrun", pmix=True)),
+        (f"{STEP} FLUX_TASK_RANK=2 FLUX_JOB_SIZE=3", Launch(2, 3, "Flux")),
+        ("MV2_COMM_WORLD_RANK=2 MV2_COMM_WORLD_SIZE=3", Launch(2, 3, "mpirun_rsh")),
     ],
 )
 def test_the_launcher_is_read_from_the_environment(export, variables, launch):
@@ -40,11 +51,26 @@ def test_the_launcher_is_read_from_the_environment(export, variables, launch):
     assert launched() == launch
 
 
-@pytest.mark.parametrize(("terminal", "launch"), [(True, None), (False, SRUN)])
-def test_a_command_typed_into_an_srun_shell_is_plain(export, monkeypatch, terminal, launch):
-    export(f"{STEP} SLURM_PTY_PORT=1 SLURM_TASK_PID={os.getppid()}")
+@pytest.mark.parametrize(
+    ("variables", "terminal", "plain"),
+    [
+        ("PMIX_RANK=0", True, True),
+        ("", False, True),
+        ("PMIX_RANK=0", False, False),
+        ("SLURM_PROCID=1", False, False),
+    ],
+)
+def test_an_srun_shell_that_a_container_hides(export, monkeypatch, variables, terminal, plain):
+    export(f"{STEP} SLURM_PROCID=0 SLURM_PTY_PORT=1 SLURM_TASK_PID=99999999 {variables}")
     monkeypatch.setattr(os, "isatty", lambda _: terminal)
-    assert launched() == launch
+    assert (launched() is None) == plain
+
+
+@pytest.mark.parametrize(("size", "shares_host"), [(3, False), (None, True), (None, False)])
+def test_one_rank_that_knows_of_a_mismatch_reports_it(size, shares_host):
+    launches = [Launch(rank, size, "PALS", shares_host=shares_host) for rank in range(3)]
+    (speaker,) = [launch for launch in launches if launch.reports_mismatch]
+    assert mismatch(speaker, 1, "MPICH 4.3.0")
 
 
 @pytest.mark.parametrize(
@@ -70,6 +96,7 @@ def test_library_names(version, name):
         (SRUN, 1, "Open MPI 4.1.4", "--mpi=pmix"),
         (SRUN, 1, "MPICH 4.3.0", "--mpi=pmi2"),
         (Launch(0, 4, "srun"), 1, "MPICH 4.3.0", "--ranks 4"),
+        (Launch(0, None, "PALS", shares_host=True), 1, "MPICH 4.3.0", "built for this launcher"),
         (Launch(3, None, "PMIx", pmix=True), 1, "MVAPICH 4", "--ranks N"),
     ],
 )
@@ -105,7 +132,7 @@ def site(tmp_path, monkeypatch):
             (tmp_path / name).write_text(f"#!/bin/sh\necho '{banner}'\n")
             (tmp_path / name).chmod(0o755)
         found = library and Library(library, tmp_path / "mpi/lib/libmpi.so")
-        monkeypatch.setattr(launcher, "find_library", lambda: found)
+        monkeypatch.setattr(mpiexec, "find_library", lambda: found)
 
     monkeypatch.setattr(sys, "executable", str(tmp_path / "venv/python"))
     monkeypatch.setenv("PATH", str(tmp_path / "path"))
@@ -190,3 +217,78 @@ if everyone := world.gather(facts):
     finally:
         os.sched_setaffinity(0, before)
     assert json.loads(output) == [[[rank, 3, None, None, len(few)] for rank in range(3)], ["a b", "-n", "行"]]
+
+
+@pytest.mark.parametrize(
+    ("variables", "most"),
+    [
+        ("", 512),
+        ("SLURM_JOB_ID=9 SLURM_JOB_NUM_NODES=1000", 512_000),
+        ("PBS_NODEFILE=nodes", 1024),
+    ],
+)
+def test_ranks_are_limited_by_the_hosts(site, export, tmp_path, monkeypatch, variables, most):
+    site("MPICH 4.3.0", {"path/mpiexec": "HYDRA"})
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(os, "cpu_count", lambda: 8)
+    (tmp_path / "nodes").write_text("ash\nash\n# spare\nbirch:4\n")
+    export(variables)
+    assert str(most) in launch_command(most, ["job"])[0]
+    with pytest.raises(InputError, match=f"limit of {most:,} "):
+        launch_command(most + 1, ["job"])
+
+
+def test_a_file_named_colon_starts_no_second_program(site):
+    site("MPICH 4.3.0", {"path/mpiexec": "HYDRA"})
+    assert launch_command(2, ["job", ":", "B.h5"])[0][-3:] == ["job", "./:", "B.h5"]
+
+
+MULTIPLY = [*HPCBPX, "multiply", ROOT / "inputs/A.h5", ROOT / "inputs/B.h5", "-o", "C.h5", "--report=r.json"]
+needs_mpi = pytest.mark.skipif(mpi_library() is None, reason="needs MPI")
+
+
+def nodes_in_report(directory):
+    return [node["ranks"] for node in json.loads((directory / "r.json").read_text())["node_details"]]
+
+
+@needs_mpi
+def test_ranks_leave_the_input_to_the_shell(tmp_path):
+    (tmp_path / "list").write_text("one\ntwo\n")
+    done = run(["sh", "-c", '{ "$@" -q --ranks 2 && cat; } < list', "sh", *MULTIPLY], cwd=tmp_path)
+    assert succeeded(done).stdout == "one\ntwo\n"
+
+
+PARENT = """
+import subprocess, sys, time
+from mpi4py import MPI
+if MPI.COMM_WORLD.rank == 1:
+    subprocess.run(sys.argv[1:], close_fds=False, check=True)
+    subprocess.run([*sys.argv[1:], "--overwrite", "--ranks=2"], check=True)
+everyone = MPI.COMM_WORLD.Ibarrier()
+while not everyone.Test():
+    time.sleep(0.05)
+"""
+
+
+@needs_mpi
+def test_a_child_of_another_programs_rank_runs_its_own_job(tmp_path):
+    done = succeeded(run([sys.executable, "-c", PARENT, *MULTIPLY], ranks=2, cwd=tmp_path))
+    assert done.stderr.count("started by another program's rank 1") == 1
+    assert done.stdout.count("verified") == 2
+    assert nodes_in_report(tmp_path) == [[1]]
+
+
+@needs_mpi
+def test_a_wrapper_script_passes_its_rank_on(tmp_path):
+    succeeded(run(["sh", "-c", '"$@"; exit', "sh", *MULTIPLY], ranks=2, cwd=tmp_path))
+    assert nodes_in_report(tmp_path) == [[1]]
+
+
+@needs_mpi
+@pytest.mark.parametrize(("rank", "on_host"), [(0, 2), (1, 1)])
+def test_copies_that_pals_started_alone_are_refused(tmp_path, rank, on_host):
+    pals = {"PALS_RANKID": rank, "PALS_LOCAL_SIZE": on_host}
+    isolated = {"UCX_TLS": "sm,self", "OMPI_MCA_btl": "self", "OMPI_MCA_pml": "ob1"}
+    done = run(MULTIPLY, env=pals | isolated, cwd=tmp_path)
+    assert (done.returncode, done.stderr.count("started by Cray's PALS")) == (2, 1)
+    assert list(tmp_path.iterdir()) == []

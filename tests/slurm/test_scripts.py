@@ -100,3 +100,13 @@ def test_shellcheck():
     require("shellcheck")
     done = subprocess.run(["shellcheck", *JOBS.glob("*.sbatch")], capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stdout) == (0, "")
+
+
+@pytest.mark.parametrize("script", ["mpiexec", "requeue", "sweep"])
+def test_the_ranks_are_counted_without_slurm_ntasks(tmp_path, script):
+    (tmp_path / "hpcbpx").write_text('#!/bin/sh\necho "$3" >ranks\n[ "$3" != 29 ]\n')
+    (tmp_path / "hpcbpx").chmod(0o755)
+    variables = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_JOB_ID": "7"}
+    variables["SLURM_TASKS_PER_NODE"] = "1,8(x3),2(x2)"
+    subprocess.run(["bash", JOBS / f"{script}.sbatch"], cwd=tmp_path, env=variables, timeout=60)
+    assert (tmp_path / "ranks").read_text() == "29\n"
