@@ -14,7 +14,9 @@ from typing import Any
 
 import numpy as np
 
-from hpcbpx.errors import InputError
+from hpcbpx.errors import RunError
+from hpcbpx.io.lease import Lease, in_use
+from hpcbpx.io.locking import try_lock
 from hpcbpx.io.publish import create_beside, hidden_beside
 from hpcbpx.io.stored import Box, StoredMatrix, write_at
 from hpcbpx.matrix import Unfinished
@@ -28,22 +30,6 @@ def box_of(rows: slice, columns: slice) -> Box:
     return int(rows.start), int(rows.stop), int(columns.start), int(columns.stop)
 
 
-def try_lock(descriptor: int, kind: int) -> bool:
-    """Lock a file as HDF5 does. Return False if somebody else holds it; having no locks is no obstacle."""
-    try:
-        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
-    except OSError as error:
-        return not isinstance(error, BlockingIOError)
-    return True
-
-
-def still_named(descriptor: int, path: Path) -> bool:
-    try:
-        return os.path.samestat(os.fstat(descriptor), path.stat())
-    except FileNotFoundError:
-        return False
-
-
 class Checkpoint:
     """Owns the working files of one output. While it is open, no other run can have them."""
 
@@ -54,19 +40,22 @@ class Checkpoint:
         # Sums are saved to each in turn, so that a kill during one save leaves the one before.
         self._slots = [hidden_beside(target, f"sum{slot}") for slot in (0, 1)]
         self._saved: Record | None = None
-        self._descriptor = self._lock()
+        with contextlib.ExitStack() as held:
+            self._lease = Lease(target)
+            held.callback(self._lease.release)
+            self._descriptor = create_beside(target, self.journal)
+            held.callback(os.close, self._descriptor)
+            if not try_lock(self._descriptor, fcntl.LOCK_EX):  # Earlier releases hold only this lock.
+                raise in_use(target)
+            self._held = held.pop_all()
 
-    def _lock(self) -> int:
-        while True:
-            descriptor = create_beside(self._target, self.journal)
-            locked = try_lock(descriptor, fcntl.LOCK_EX)
-            if locked and still_named(descriptor, self.journal):
-                return descriptor
-            os.close(descriptor)  # If it was locked, its last owner removed it just now.
-            if not locked:
-                raise InputError(
-                    f"another hpcbpx run is writing {self._target}; wait for it, or choose another file"
-                )
+    def check_held(self) -> None:
+        """Call this before writing to a working file. A run that was suspended may have lost them."""
+        if not self._lease.is_held:
+            raise RunError(
+                f"another hpcbpx run took over {self._target} while this one stood still, "
+                "so this one stops and publishes nothing"
+            )
 
     @property
     def started(self) -> bool:
@@ -87,8 +76,9 @@ class Checkpoint:
         return records if records[0]["version"] != VERSION or (records[1:] and self.staging.exists()) else []
 
     def append(self, record: Record) -> None:
+        self.check_held()
         text = json.dumps(record, sort_keys=True).encode()
-        # The leading newline parts this record from a torn one.
+        # The leading newline separates this record from one that a crash cut short.
         line = b"\n%08x %s" % (zlib.crc32(text), text)
         write_at(self._descriptor, os.fstat(self._descriptor).st_size, line)
 
@@ -104,6 +94,7 @@ class Checkpoint:
         return tiles
 
     def save(self, unfinished: Unfinished) -> None:
+        self.check_held()
         record = {
             "sum": box_of(unfinished.rows, unfinished.columns),
             "depth": int(unfinished.depth),
@@ -135,10 +126,10 @@ class Checkpoint:
 
     def close(self, *, keep: bool) -> None:
         with contextlib.suppress(OSError):  # The next run removes what is left.
-            if not keep and still_named(self._descriptor, self.journal):
+            if not keep and self._lease.is_held:
                 self.clear()
                 self.journal.unlink()
-        os.close(self._descriptor)
+        self._held.close()
 
     def _is_intact(self, record: Record) -> bool:
         with contextlib.ExitStack() as files:

@@ -1,4 +1,4 @@
-"""Checks that HDF5 files can be opened and locked in a directory."""
+"""The lock that HDF5 takes on a file, and a check that it works in a directory."""
 
 import fcntl
 import os
@@ -8,9 +8,17 @@ from pathlib import Path
 import h5py
 
 from hpcbpx.host.finding import Finding
-from hpcbpx.io.checkpoint import try_lock
 
 _SUBJECT = "HDF5 locking"
+
+
+def try_lock(descriptor: int, kind: int) -> bool:
+    """Lock a file as HDF5 does. Return False if somebody else holds it; having no locks is no obstacle."""
+    try:
+        fcntl.flock(descriptor, kind | fcntl.LOCK_NB)
+    except OSError as error:
+        return not isinstance(error, BlockingIOError)
+    return True
 
 
 def check_locking(directory: Path) -> Finding:
@@ -34,8 +42,8 @@ def _try_file(path: Path, directory: Path) -> Finding:
     with path.open("r+b") as first, path.open("r+b") as second:
         try_lock(first.fileno(), fcntl.LOCK_EX)
         if try_lock(second.fileno(), fcntl.LOCK_EX):
-            detail = f"{directory} has no file locks, so two runs on one output are not kept apart"
-            remedy = "give each run its own output file, or have the file system mounted with flock"
+            detail = f"{directory} has no file locks, so a file can be read while it is written"
+            remedy = "let no program write a file that a run uses, or have the file system mounted with flock"
             return Finding("warning", _SUBJECT, detail, remedy)
     if os.environ.get("HDF5_USE_FILE_LOCKING") in ("FALSE", "0"):
         detail = f"works in {directory} but is switched off, so a file can be read while it is written"

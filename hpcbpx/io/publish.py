@@ -75,10 +75,20 @@ def hidden_beside(target: Path, role: str) -> Path:
     return target.with_name(f".{os.fsdecode(stem)}.hpcbpx-{role}")
 
 
-def create_beside(target: Path, working_file: Path) -> int:
+def still_named(descriptor: int, path: Path) -> bool:
+    """Whether `path` still names the open file."""
+    try:
+        return os.path.samestat(os.fstat(descriptor), path.stat())
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ESTALE):  # NFS says the latter of a file removed elsewhere.
+            return False
+        raise
+
+
+def create_beside(target: Path, working_file: Path, *, exclusive: bool = False) -> int:
     """Open a working file. One beside an existing target stays private until it takes on its mode."""
     mode = 0o600 if target.exists() else 0o666
-    return os.open(working_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, mode)
+    return os.open(working_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (os.O_EXCL if exclusive else 0), mode)
 
 
 def seal(descriptor: int, staging: Path, target: Path) -> None:

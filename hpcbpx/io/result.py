@@ -16,9 +16,17 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.io.checkpoint import VERSION, Checkpoint, Record, box_of, still_named, try_lock
+from hpcbpx.io.checkpoint import VERSION, Checkpoint, Record, box_of
 from hpcbpx.io.draft import Attributes, Draft, NewDataset
-from hpcbpx.io.publish import check_replaceable, create_beside, describe_failure, move_into_place, seal
+from hpcbpx.io.locking import try_lock
+from hpcbpx.io.publish import (
+    check_replaceable,
+    create_beside,
+    describe_failure,
+    move_into_place,
+    seal,
+    still_named,
+)
 from hpcbpx.io.stored import SLAB_BYTES, Box, StoredMatrix, reserve
 from hpcbpx.matrix import Unfinished
 from hpcbpx.sizes import format_size
@@ -87,6 +95,7 @@ class ResultFile:
         stored, crc = self._begun.get(box, (0, 0))
         rest = top + stored, top + len(first_rows), left, right
         with self._reporting(RunError):
+            self._checkpoint.check_held()
             crc = self._stored.write(
                 rest, first_rows[stored:], checksum=self._records(box), final=True, crc=crc
             )
@@ -130,15 +139,17 @@ class ResultFile:
             with self._reading_hdf5(RunError):
                 place = self._dataset.add_to(draft, attributes, overwrite=self._overwrite)
             self._check_unchanged(place == self._place)
+            self._checkpoint.check_held()
             draft.save(descriptor, keep=place)
             seal(descriptor, staging, self._target)
+            self._checkpoint.check_held()
             self._check_unchanged(still_named(descriptor, staging))
             move_into_place(staging, self._target)
         self.finished, self._keep = True, False
         self._resources.close()
 
     def _records(self, box: Box) -> bool:
-        """The only tile is published next, so a record of it would never be read."""
+        """Whether to journal this tile. One that is the whole result is published next, and needs none."""
         height, width = self._dataset.shape
         return self._resumable and (self._keep or box != (0, height, 0, width))
 

@@ -171,8 +171,11 @@ def test_sigkill_before_or_inside_any_change_to_the_disk(tmp_path):
     """A child is killed at its first change to the disk, the next at its second, until one finishes."""
     script = """
         import os, shutil, signal, sys
+        from hpcbpx.io import lease
         from hpcbpx.matrix import Unfinished
         from tests.io.results import *
+
+        lease.EXPIRY_SECONDS = 0  # A kill may leave a lease that does not name its owner yet.
 
         def job(path, resume):
             with open_result(path, overwrite=True, resume=resume) as result:

@@ -230,18 +230,6 @@ def test_a_second_run_is_refused_and_harms_nothing(path):
     np.testing.assert_array_equal(load(path), MATRIX)
 
 
-def test_without_locks_the_overtaken_run_publishes_nothing(path, monkeypatch):
-    def unsupported(*_):
-        raise OSError(38, "Function not implemented")
-
-    monkeypatch.setattr("fcntl.flock", unsupported)
-    with open_result(path) as first, open_result(path):
-        fill(first)
-        with pytest.raises(RunError, match="another program"):
-            first.publish({})
-    assert not path.exists()
-
-
 @pytest.mark.parametrize("existed", [False, True])
 def test_a_change_during_the_run_is_not_overwritten(path, existed):
     if existed:
