@@ -36,7 +36,7 @@ _HOST_FILES = (
 _LSF_HOSTS = "LSB_MCPU_HOSTS"  # "ash 8 birch 8"
 # In a Slurm job, mpiexec starts its daemons with srun. That step does not inherit the job's --no-kill.
 _SLURM_STEP_SETTINGS = {
-    "SLURM_NO_KILL": "1",
+    "SLURM_NO_KILL": "set",
     "SLURM_KILL_BAD_EXIT": "0",
     # Open MPI passes --kill-on-bad-exit to srun, and these arguments after it.
     "PRTE_MCA_plm_slurm_args": "--kill-on-bad-exit=0",
