@@ -3,6 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from hpcbpx.api import hooks as _hooks
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.version import __version__
 
@@ -10,6 +11,8 @@ if TYPE_CHECKING:
     from hpcbpx.api.cluster import Cluster, multiply
 
 __all__ = ["Cluster", "InputError", "RunError", "__version__", "multiply"]
+
+_hooks.install()
 
 
 def __getattr__(name: str) -> Any:

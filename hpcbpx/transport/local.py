@@ -1,6 +1,5 @@
 """Master and one worker in one process, with no MPI."""
 
-import math
 import socket
 import time
 from collections import deque
@@ -9,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.host import interrupts
 from hpcbpx.host.cores import threads_for, usable_cores
 from hpcbpx.host.memory import available_memory
 from hpcbpx.host.scratch import private_memory
@@ -39,6 +39,7 @@ class LocalLink:
 
     def receive(self, until: float) -> Reply | None:
         while self._commands:
+            interrupts.check()
             match self._commands.popleft():
                 case Reply() as reply:
                     return reply
@@ -51,7 +52,7 @@ class LocalLink:
                     if speed < 1:
                         time.sleep((self.now() - start) * (1 / speed - 1))
                     self._commands += self._worker.on_computed(*outcome, self.now())
-        time.sleep(max(0.0, min(until - self.now(), _LONGEST_SLEEP)) if until < math.inf else _LONGEST_SLEEP)
+        interrupts.sleep(min(until - self.now(), _LONGEST_SLEEP))
         return None
 
 

@@ -56,7 +56,7 @@ def initialize() -> None:
     MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
 
 
-def _flush() -> None:
+def flush_streams() -> None:
     for stream in (sys.stdout, sys.stderr):
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
@@ -78,7 +78,7 @@ def _await_output() -> None:
 
 def abort(status: int) -> NoReturn:
     """End every rank of the command, with this status for the job."""
-    _flush()
+    flush_streams()
     unlink_message_segments()  # set-up may not have come that far
     _await_output()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
@@ -112,7 +112,7 @@ def _is_changing_state() -> bool:
 
 def finalize(status: int, guarded: bool) -> NoReturn:
     """With `guarded`, abort instead if a rank is lost at this last moment."""
-    _flush()
+    flush_streams()
     with watchdog(_FINALIZE_SECONDS * guarded, functools.partial(abort, status)):
         launch = launched()
         patient = launch and launch.name != "Hydra"

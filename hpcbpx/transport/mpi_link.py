@@ -11,6 +11,7 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
+from hpcbpx.host import interrupts
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.protocol.messages import (
     MASTER,
@@ -70,6 +71,7 @@ class MasterLink:
     def receive(self, until: float) -> Reply | None:
         start = self.now()
         while not self._replies:
+            interrupts.check()
             if until == math.inf and self.own_core:
                 self._traffic.block()
             elif not self._traffic.poll(bulk=until > start):

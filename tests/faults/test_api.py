@@ -37,7 +37,7 @@ with hpcbpx.Cluster(comm, ranks_per_node=1, tolerate=1) as cluster:
 
 
 def program(directory, text, ranks=3):
-    return Job(directory, ranks, [sys.executable, "-c", PREAMBLE + textwrap.dedent(text)])
+    return Job(directory, ranks, [sys.executable, "-c", PREAMBLE + textwrap.dedent(text)], limit=60)
 
 
 def on_a_cluster(directory, body, ranks=3, ending=""):
@@ -59,13 +59,19 @@ def decoded_share(path):
         return kept["recovered"]
 
 
-@pytest.mark.parametrize("status", [0, 7])
+ENDINGS = {
+    0: "try: sys.exit(5)\nexcept SystemExit as error: assert error.code == 5 and sys.gettrace() is None",
+    7: "MPI.Finalize(); assert MPI.Is_finalized(); raise SystemExit(7)",
+}
+
+
+@pytest.mark.parametrize("status", ENDINGS)
 def test_a_program_with_a_frozen_rank_ends_with_its_own_status(tmp_path, status):
     body = """
     ask("freeze")
     keep("result", bs[0], cluster.multiply(a, bs[0]), cluster)
     """
-    with on_a_cluster(tmp_path, body, ending=f"sys.exit({status})" if status else "") as job:
+    with on_a_cluster(tmp_path, body, ending=ENDINGS[status]) as job:
         grant(job, "freeze", 1, signal.SIGSTOP)
         assert job.wait() == status, job.output
         assert "rank 1 never answered" in job.output
@@ -136,3 +142,51 @@ def test_a_rank_that_freezes_while_nodes_form_ends_the_job(tmp_path):
         assert job.wait() == 1, job.output
         assert "set-up did not finish in 2 s: still waiting for all ranks to form nodes" in job.output
         assert not job.leftovers()
+
+
+SLIPS = {
+    "in the block": """
+        try:
+            with hpcbpx.Cluster() as cluster:
+                if cluster is not None:
+                    raise KeyError("a slip")
+            comm.Barrier()
+        finally:
+            MPI.Finalize()
+    """,
+    "before the first product": """
+        if comm.rank == 0:
+            raise KeyError("a slip")
+        hpcbpx.multiply(a, a)
+    """,
+}
+
+
+@pytest.mark.parametrize("where", SLIPS)
+def test_an_exception_on_rank_0_ends_the_job_with_its_traceback(tmp_path, where):
+    with program(tmp_path, SLIPS[where], ranks=2) as job:
+        assert job.wait() == 1, job.output
+        assert "Traceback" in job.output
+        assert "KeyError: 'a slip'" in job.output
+
+
+def test_a_program_goes_on_after_a_caught_exception_and_a_fork_and_may_leave_its_cluster_open(tmp_path):
+    text = """
+    try:
+        with hpcbpx.Cluster() as cluster:
+            raise KeyError
+    except KeyError:
+        comm.Barrier()
+    if cluster := hpcbpx.Cluster().__enter__():
+        if os.fork() == 0:
+            try:
+                cluster.multiply(a, a)
+            except hpcbpx.InputError as error:
+                sys.exit(9 if "forked" in str(error) else 1)
+        assert os.waitstatus_to_exitcode(os.wait()[1]) == 9
+        keep("result", bs[0], cluster.multiply(a, bs[0]), cluster)
+    """
+    with program(tmp_path, text, ranks=2) as job:
+        assert job.wait() == 0, job.output
+        assert "MPI_Abort" not in job.output
+    assert decoded_share(tmp_path / "result.npz") == 0

@@ -7,6 +7,7 @@ import pytest
 
 import hpcbpx
 from tests.api.forms import FORMS, SHAPES
+from tests.api.misuse import check_interrupts_anywhere, check_threads
 from tests.oracle import assert_product, random_matrix
 
 pytestmark = pytest.mark.mpi
@@ -132,7 +133,31 @@ def test_master_blocks_in_waitany_only_without_a_deadline_and_on_its_own_core(cl
     a, b = (rng.integers(-9, 9, (600, columns)).astype(np.float32) for columns in (4000, 1000))
     exact = a.T @ b
     for timeout, own_core, blocks in [(0, True, True), (0, False, False), (60, True, False)]:
-        cluster._coordinator.link.own_core = own_core
+        cluster._nodes.products.coordinator.link.own_core = own_core
         with mock.patch.object(Traffic, "block", autospec=True, side_effect=Traffic.block) as block:
             assert abs(cluster.multiply(a, b, timeout=timeout) - exact).max() < 0.5
         assert block.called == blocks
+
+
+@on_master(1)
+def test_threads_take_turns(cluster, rng):
+    check_threads(cluster)
+
+
+@on_master(1)
+def test_cluster_outlives_ctrl_c_at_any_moment(cluster, rng):
+    check_interrupts_anywhere(cluster, times=5)
+
+
+@pytest.mark.mpi(min_size=2)
+@on_master(None)
+def test_second_cluster_on_the_same_workers_is_refused(cluster, rng):
+    from mpi4py import MPI
+
+    a = rng.standard_normal((9, 30))
+    with pytest.raises(hpcbpx.InputError, match="still open"), hpcbpx.Cluster():
+        pass
+    with pytest.raises(hpcbpx.InputError, match="still open"):
+        hpcbpx.multiply(a, a, comm=MPI.COMM_WORLD)
+    assert_product(hpcbpx.multiply(a, a, comm=MPI.COMM_SELF), a, a)
+    assert_product(cluster.multiply(a, a), a, a)
