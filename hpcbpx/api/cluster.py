@@ -69,15 +69,8 @@ class Cluster:
     @property
     def report(self) -> dict[str, Any] | None:
         """Describes the last product, with the keys of the command's ``--report``."""
-        if (nodes := self._nodes) and (report := nodes.take_report()):
-            self._report = report
-        return self._report
-
-    @report.setter
-    def report(self, report: dict[str, Any] | None) -> None:
-        if nodes := self._nodes:
-            nodes.take_report()
-        self._report = report
+        nodes = self._nodes
+        return (nodes.report() if nodes else None) or self._report
 
     def __enter__(self) -> Self | None:
         if self._nodes:
@@ -141,4 +134,4 @@ class Cluster:
                 nodes.close(error)
             finally:
                 self._nodes = None
-                self._report = nodes.take_report() or self._report
+                self._report = nodes.report() or self._report

@@ -30,8 +30,8 @@ class Nodes(ABC):
         """
 
     @abstractmethod
-    def take_report(self) -> dict[str, Any] | None:
-        """The last product's report, unless it has been taken before."""
+    def report(self) -> dict[str, Any] | None:
+        """The last product's report. It outlasts `close`."""
 
     @abstractmethod
     def _release(self, error: Exception | None) -> None: ...
@@ -74,8 +74,8 @@ class LocalMaster(Nodes):
         with interrupts.deferred():
             return function(*args, **kwargs)
 
-    def take_report(self) -> dict[str, Any] | None:
-        return self.products.take_report()
+    def report(self) -> dict[str, Any] | None:
+        return self.products.report
 
     def _release(self, error: Exception | None) -> None:
         scratch.release()

@@ -41,8 +41,3 @@ class Products:
             product.run(sink)
         self.report = product.report()
         return sink.array
-
-    def take_report(self) -> dict[str, Any] | None:
-        """The last product's report, unless it has been taken before."""
-        report, self.report = self.report, None
-        return report

@@ -1,10 +1,11 @@
-"""The life of one rank of `hpcbpx multiply` under a launcher."""
+"""The life of one rank of `hpcbpx multiply` under a launcher. `hpcbpx run` starts its ranks alike."""
 
 import argparse
 import contextlib
 import os
 import signal
 import socket
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NoReturn
 
 from hpcbpx.cli.console import Console, report_failure
@@ -31,7 +32,8 @@ _SETTINGS = {
 }
 
 
-def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
+def prepare_rank(launch: Launch) -> str:
+    """Fork the holder, and ready MPI without starting it. Returns the library's name."""
     if launch.rank:
         hold_worker()
     else:
@@ -50,6 +52,12 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
     import mpi4py
 
     mpi4py.rc.initialize = False
+    return library
+
+
+@contextlib.contextmanager
+def starting_mpi(launch: Launch, library: str, timeout: float, threads: bool = False) -> Iterator[None]:
+    """Start MPI, and end the job if that and the block outlast `timeout`. `threads` lets any call MPI."""
     from mpi4py import MPI
 
     from hpcbpx.transport import mpi_exit
@@ -57,21 +65,31 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
     def give_up() -> None:
         waiting_for = "form nodes" if MPI.Is_initialized() else "start MPI"
         error = RunError(
-            f"set-up did not finish in {options.timeout:g} s: "
+            f"set-up did not finish in {timeout:g} s: "
             f"still waiting for all {launch.size or 'the'} ranks to {waiting_for}; "
             "one of them is frozen or dead, so check the hosts, or raise --timeout"
         )
         mpi_exit.abort(report_failure(error))
 
+    with mpi_exit.watchdog(0 if launch.rank else timeout, give_up):
+        mpi_exit.initialize(threads)
+        if message := mismatch(launch, MPI.COMM_WORLD.size, library):
+            status = report_failure(InputError(message)) if launch.reports_mismatch else 0
+            mpi_exit.finalize(status, guarded=False)
+        host, pid = MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
+        if host == socket.gethostname():
+            follow_master(pid)
+        yield
+
+
+def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
+    library = prepare_rank(launch)
+    from mpi4py import MPI
+
+    from hpcbpx.transport import mpi_exit
+
     try:
-        with mpi_exit.watchdog(0 if launch.rank else options.timeout, give_up):
-            mpi_exit.initialize()
-            if message := mismatch(launch, MPI.COMM_WORLD.size, library):
-                status = report_failure(InputError(message)) if launch.reports_mismatch else 0
-                mpi_exit.finalize(status, guarded=False)
-            host, pid = MPI.COMM_WORLD.bcast((socket.gethostname(), os.getpid()))
-            if host == socket.gethostname():
-                follow_master(pid)
+        with starting_mpi(launch, library, options.timeout):
             from hpcbpx.transport.mpi_session import Session
 
             if not launch.rank:

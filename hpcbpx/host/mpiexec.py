@@ -66,10 +66,10 @@ def launch_command(ranks: int, program: list[str]) -> tuple[list[str], dict[str,
         # By default each rank is bound to one core, which would leave its BLAS one thread.
         flags = ["--oversubscribe", "--bind-to", "none"]
         settings = {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
-        if _on_one_host():
+        if on_one_host():
             transports = "self,sm" if series >= 5 else "self,vader"
             settings |= {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": transports, "OMPI_MCA_osc": "^ucx"}
-    elif "HYDRA" in _banner(launcher) and _on_one_host():
+    elif "HYDRA" in _banner(launcher) and on_one_host():
         loopback = "lo" if sys.platform == "linux" else "lo0"
         flags = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", loopback]
         settings = {"UCX_TLS": "sm,self"}
@@ -103,7 +103,7 @@ def _count_hosts() -> int:
     return number("SLURM_JOB_NUM_NODES", "SLURM_NNODES") or len(hosts) or 1
 
 
-def _on_one_host() -> bool:
+def on_one_host() -> bool:
     """Whether no scheduler or host file offers other hosts. After salloc, the shell is on none of them."""
     if "SLURM_JOB_ID" in os.environ:
         return number("SLURM_JOB_NUM_NODES", "SLURM_NNODES") == 1 and "SLURMD_NODENAME" in os.environ

@@ -88,7 +88,9 @@ def still_named(descriptor: int, path: Path) -> bool:
 def create_beside(target: Path, working_file: Path, *, exclusive: bool = False) -> int:
     """Open a working file. One beside an existing target stays private until it takes on its mode."""
     mode = 0o600 if target.exists() else 0o666
-    return os.open(working_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (os.O_EXCL if exclusive else 0), mode)
+    return os.open(
+        working_file, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW | (os.O_EXCL if exclusive else 0), mode
+    )
 
 
 def seal(descriptor: int, staging: Path, target: Path) -> None:

@@ -50,10 +50,12 @@ def watchdog(seconds: float, bite: Callable[[], None]) -> Iterator[None]:
         timer.cancel()
 
 
-def initialize() -> None:
+def initialize(threads: bool = False) -> None:
     provided = ctypes.c_int()
-    _library().MPI_Init_thread(None, None, MPI.THREAD_FUNNELED, ctypes.byref(provided))
+    level = MPI.THREAD_MULTIPLE if threads else MPI.THREAD_FUNNELED
+    _library().MPI_Init_thread(None, None, level, ctypes.byref(provided))
     MPI.COMM_WORLD.Set_errhandler(MPI.ERRORS_RETURN)
+    MPI.COMM_SELF.Set_errhandler(MPI.ERRORS_RETURN)
 
 
 def flush_streams() -> None:
