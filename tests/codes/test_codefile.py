@@ -1,4 +1,5 @@
 import json
+import re
 from pathlib import Path
 
 import pytest
@@ -32,6 +33,20 @@ def test_encodings(tmp_path, encoding, newline):
     assert read_code(path) == arrays.parity(2)
 
 
+@pytest.mark.parametrize(
+    "respell",
+    [
+        str.upper,
+        lambda text: f"\ufeff\ufeff\n{text}\x1a".replace("\n", " \n\n"),
+        lambda text: re.sub(r"[\"'](.*?)[\"']", r"“\1”", text),
+    ],
+)
+def test_spellings(tmp_path, respell):
+    path = tmp_path / "parity.toml"
+    path.write_text(respell(PARITY), "utf-8")
+    assert read_code(path) == arrays.parity(2)
+
+
 def test_tolerance_comes_from_peeling(tmp_path):
     path = tmp_path / "code.toml"
     path.write_text(PARITY + "tolerance = 0")
@@ -56,6 +71,8 @@ def test_a_tolerance_that_is_too_costly_to_prove_is_refused(tmp_path, monkeypatc
         ("version = 1", "version = 2\nnovelty = 1", "newer"),
         ("k = 2", "k = '2'", "whole number"),
         ("b = 1", "b = true", "whole number"),
+        ("b = 1", "b = TRUE", "whole number"),
+        ("b = 1", "b = 1\nB = 2", "b is given twice"),
         ("b = 1", "b = 99999999999999", "no symbol holds v3"),
         ("b = 1", "b = 1\ntolerence = 1", "unknown key 'tolerence'"),
         ("b = 1", "b = 1\ntolerance = 2", "stalls after some losses of 2"),
