@@ -9,7 +9,6 @@ examples:
 """
 
 import argparse
-import math
 import unicodedata
 from pathlib import Path
 
@@ -38,12 +37,12 @@ def run(args: argparse.Namespace) -> int:
         container = open_container(path.absolute())
         try:
             kind = container.kind
-            entries = [examine(container, name) for name in _names(container, path, name)]
+            entries = [examine(container, name, is_survey=False) for name in _names(container, path, name)]
         finally:
             container.close()
     if len(entries) == 1 and entries[0].is_numeric and entries[0].problem:
         raise InputError(f"{label_of(path, entries[0].name)} {entries[0].problem}")
-    matrices = sorted((entry for entry in entries if entry.shape), key=lambda entry: -_cells(entry))
+    matrices = sorted((entry for entry in entries if entry.shape), key=lambda entry: -entry.cells)
     others = [entry for entry in entries if not entry.shape]
     limit = len(entries) if args.all else _SHOWN
     lines = [f"{path}: {kind}, {len(matrices)} {'matrix' if len(matrices) == 1 else 'matrices'}"]
@@ -64,12 +63,8 @@ def _names(container: Container, path: Path, name: str | None) -> list[str]:
     return [member for member in container.names() if member.startswith(f"{found}/")] or [found]
 
 
-def _cells(entry: Entry) -> int:
-    return math.prod(entry.shape or ())
-
-
 def _describe(entry: Entry) -> list[str]:
-    size = format_size(_cells(entry) * np.dtype(entry.dtype).itemsize)
+    size = format_size(int(entry.cells) * np.dtype(entry.dtype).itemsize)
     return [entry.name or "-", format_shape(entry.shape or ()), entry.dtype, size, "; ".join(entry.notes)]
 
 

@@ -24,6 +24,8 @@ class Entry:
     notes: Sequence[str] = ()
     problem: str = ""
     is_numeric: bool = True  # Also true of a matrix that cannot be read.
+    has_extra_axes: bool = False
+    cells: float = 0  # How many numbers it holds, as far as that is known.
 
     def __str__(self) -> str:
         return printable(
@@ -40,15 +42,17 @@ def label_of(path: Path, name: str) -> str:
     return printable(f"{path}:{name}" if name else str(path))
 
 
-def examine(container: Container, name: str) -> Entry:
-    reading = Reading()
+def examine(container: Container, name: str, is_survey: bool = True) -> Entry:
+    """Describe an object. A survey is quick, but may give integers as the type of what is read as floats."""
+    reading = Reading(is_survey=is_survey)
     try:
         with naming(""):
             try:
                 source = container.open(name, reading)
             except (NotAMatrix, BrokenLink) as error:
-                return Entry(name, problem=error.what, is_numeric=False)
-            return Entry(name, source.shape, source.dtype.name, source.is_vector, reading.notes)
+                return Entry(name, problem=error.what, is_numeric=False, cells=error.cells)
+            facts = source.shape, source.dtype.name, source.is_vector, reading.notes
+            return Entry(name, *facts, has_extra_axes=reading.has_extra_axes, cells=math.prod(source.shape))
     except InputError as error:
         return Entry(name, problem=str(error).strip())
 
@@ -67,15 +71,24 @@ def choose(container: Container, path: Path, name: str | None, reading: Reading)
     entries = [examine(container, name) for name in names]
     candidates = _candidates(entries)
     if len(candidates) == 1:
-        if sum(entry.is_numeric for entry in entries) > 1:
-            reading.note(f"took {candidates[0]}, the only matrix in the file")
-        return candidates[0].name
+        (taken,) = candidates
+        rivals = [entry for entry in entries if entry is not taken and _is_rival(entry, taken)]
+        if rivals:
+            rivals.sort(key=lambda entry: -entry.cells)
+            reading.warn(
+                f"took {taken}, but the data may be in {_some(rivals, path)}; "
+                f"name the one that you mean, as in {label_of(path, taken.name)}"
+            )
+        elif sum(entry.is_numeric for entry in entries) > 1:
+            reading.note(f"took {taken}, the only matrix in the file")
+        return taken.name
     if candidates:
         raise InputError(
             f"{path} holds {len(candidates)} matrices; name one, as in {label_of(path, candidates[0].name)}. "
             f"It has {_some(candidates, path)}"
         )
-    raise InputError(f"{path} holds no matrix" + (f", only {_some(entries, path)}" if entries else ""))
+    rest = f", only {_some(entries, path)}" if entries else f"; it is an empty {container.kind} file"
+    raise InputError(f"{path} holds no matrix{rest}")
 
 
 def missing_file(file: str) -> InputError:
@@ -93,11 +106,22 @@ def missing_file(file: str) -> InputError:
 
 
 def _candidates(entries: list[Entry]) -> list[Entry]:
-    """The matrices, largest first. Vectors and single numbers count only where there is nothing else."""
-    numeric = [entry for entry in entries if entry.is_numeric]
-    numeric.sort(key=lambda entry: -math.prod(entry.shape or (0,)))
-    matrices = [entry for entry in numeric if not entry.is_vector and entry.shape != (1, 1)]
-    return matrices or numeric
+    """The objects of the likeliest sort that the file has, largest first.
+
+    Matrices come before vectors and single numbers. Of each, those with extra axes of length one come second.
+    """
+
+    def sort_of(entry: Entry) -> tuple[bool, bool]:
+        return entry.is_vector or entry.shape == (1, 1), entry.has_extra_axes
+
+    numeric = sorted((entry for entry in entries if entry.is_numeric), key=lambda entry: -entry.cells)
+    likeliest = min(map(sort_of, numeric), default=None)
+    return [entry for entry in numeric if sort_of(entry) == likeliest]
+
+
+def _is_rival(entry: Entry, taken: Entry) -> bool:
+    """Whether an object that was passed over may be the real data, and the one taken only a helper table."""
+    return entry.cells >= max(taken.cells, 1) or (entry.has_extra_axes and entry.cells > 1)
 
 
 def _some(entries: list[Entry], path: Path) -> str:

@@ -1,10 +1,13 @@
 """What every file format provides, and the helpers that the readers share."""
 
+import math
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,24 +22,28 @@ ENORMOUS_BYTES = 16 << 30
 
 
 class Unreadable(Exception):
-    """The message continues a sentence that begins with the operand's name."""
+    """An operand cannot be read. The message continues a sentence that begins with the operand's name."""
 
 
 class NotAMatrix(Unreadable):
-    """The object is sound, but it is something else."""
+    """The object is sound, but is not a matrix. `cells` is how many numbers it holds, where that is known."""
 
-    def __init__(self, what: str, remedy: str = "") -> None:
+    def __init__(self, what: str, remedy: str = "", cells: int = 0) -> None:
         super().__init__(f"is {what}, not a numeric matrix; {remedy or 'name another operand'}")
-        self.what = what
+        self.what, self.cells = what, cells
 
 
 class BrokenLink(Unreadable):
-    def __init__(self, what: str, remedy: str = "name another operand") -> None:
+    """A link leads nowhere. `cells` is how many numbers it may stand for."""
+
+    def __init__(self, what: str, remedy: str = "name another operand", cells: float = 0) -> None:
         super().__init__(f"is {what}; {remedy}")
-        self.what = what
+        self.what, self.cells = what, cells
 
 
 class Damaged(Unreadable):
+    """The file contradicts itself or its format."""
+
     def __init__(self, cause: object) -> None:
         super().__init__(f"is truncated or corrupt ({cause}); copy or write the file again")
 
@@ -48,15 +55,22 @@ def naming(label: str) -> Iterator[None]:
         yield
     except InputError:
         raise
-    except Unreadable as error:
-        raise InputError(f"{label} {error}") from None
-    except MemoryError:
-        raise InputError(f"{label} does not fit in memory; save it as a dense HDF5 dataset") from None
     except Exception as error:  # Fed a damaged file, the parsers raise nearly every type there is.
-        if isinstance(error, OSError) and error.errno:
-            raise InputError(f"{label} cannot be read: {error.strerror}") from None
-        cause = " ".join(str(error).split()).strip("'\"")[:200] or type(error).__name__
-        raise InputError(f"{label} {Damaged(cause)}") from error
+        cause = None if isinstance(error, Unreadable) else error
+        raise InputError(f"{label} {explained(error)}") from cause
+
+
+def explained(error: Exception) -> Unreadable:
+    """Say what an exception from a library means for the file that it was reading."""
+    if isinstance(error, Unreadable):
+        return error
+    if isinstance(error, MemoryError):
+        return Unreadable(
+            "does not fit in memory; save it as a dense HDF5 dataset, and name that in the command"
+        )
+    if isinstance(error, OSError) and error.errno:
+        return Unreadable(f"cannot be read: {os.strerror(error.errno)}")
+    return Damaged(" ".join(str(error).split()).strip("'\"")[:200] or type(error).__name__)
 
 
 @dataclass
@@ -64,13 +78,24 @@ class Reading:
     """The options for one operand, and what its reader finds out about it."""
 
     fill: float | None = None
+    remedy: str = "give --fill VALUE to replace them"  # What this user can do about missing cells.
+    is_survey: bool = False  # Only the shape is wanted, so the type is not worth a pass over the data.
     uses_fill: bool = False
+    has_extra_axes: bool = False  # It is stored with more than two, and those of length one were left out.
     notes: list[str] = field(default_factory=list)
     files: set[Path] = field(default_factory=set)  # Those that hold its data.
+    has_missing: dict[str, bool] = field(default_factory=dict)  # For each part that was searched.
 
     def note(self, text: str) -> None:
         if text not in self.notes:
             self.notes.append(text)
+
+    def warn(self, text: str) -> None:
+        self.note(f"warning: {text}")
+
+    @property
+    def warnings(self) -> list[str]:
+        return [note.removeprefix("warning: ") for note in self.notes if note.startswith("warning: ")]
 
 
 class Source(ABC):
@@ -119,6 +144,8 @@ class Container(ABC):
 
 
 class Transposed(Source):
+    """Another source, with rows and columns exchanged."""
+
     def __init__(self, stored: Source) -> None:
         self.stored = stored
         self.shape = stored.shape[::-1]
@@ -130,10 +157,13 @@ class Transposed(Source):
 
 
 class InMemory(Source):
+    """An array of one or two dimensions that is held whole."""
+
     def __init__(self, values: np.ndarray, dtype: np.dtype | None = None) -> None:
-        self.values = values
         self.shape = matrix_shape(values.shape)
         self.dtype = number_type(dtype or values.dtype)
+        self.is_vector = values.ndim == 1
+        self.values = values.reshape(self.shape)
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         cast(out, self.values[rows, columns])
@@ -155,17 +185,43 @@ def format_shape(shape: Iterable[int]) -> str:
     return " × ".join(map(str, shape))
 
 
-def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
-    """Return the shape as a matrix: a vector is one column."""
+def matrix_axes(shape: tuple[int, ...], reading: Reading) -> tuple[int, ...]:
+    """Return the one or two axes that make an array a vector or a matrix. Any others have length one."""
     if not shape:
         raise NotAMatrix("a single value")
-    if len(shape) > 2:
-        raise NotAMatrix(f"a {len(shape)}-D array ({format_shape(shape)})", "save a 2-D slice of it")
-    return int(shape[0]), int(shape[1]) if len(shape) == 2 else 1
+    if len(shape) <= 2:
+        return tuple(range(len(shape)))
+    axes = tuple(axis for axis, length in enumerate(shape) if length != 1)
+    if len(axes) > 2:
+        what = f"a {len(shape)}-D array ({format_shape(shape)})"
+        raise NotAMatrix(what, "save a 2-D slice of it", math.prod(map(int, shape)))
+    reading.has_extra_axes = True
+    reading.note(f"its {len(shape)} axes were reduced by leaving out those of length one")
+    return axes or (0,)
 
 
-def number_type(stored: np.dtype) -> np.dtype:
-    """Return the native type that holds the stored values exactly."""
+def squeezed(shape: tuple[int, ...], reading: Reading) -> tuple[int, ...]:
+    """The lengths of the `matrix_axes`."""
+    return tuple(shape[axis] for axis in matrix_axes(shape, reading))
+
+
+def matrix_shape(shape: tuple[int, ...]) -> tuple[int, int]:
+    """Return a shape of one or two axes as that of a matrix: a vector is one column."""
+    rows, columns = shape if len(shape) == 2 else (*shape, 1)
+    return int(rows), int(columns)
+
+
+def as_text(value: Any) -> str:
+    """An attribute's text however it is stored, or "" if it is not text."""
+    if isinstance(value, np.ndarray) and value.size == 1:
+        value = value.item()
+    if isinstance(value, bytes):
+        return value.decode(errors="surrogateescape")
+    return value if isinstance(value, str) else ""
+
+
+def number_type(stored: np.dtype, count: int = 0) -> np.dtype:
+    """Return the native type that holds the stored values exactly. `count` is how many there are."""
     if stored.kind in "fc" and stored.itemsize > (8 if stored.kind == "f" else 16):
         raise Unreadable(
             f"holds long double numbers ({stored.name}), which would lose digits; "
@@ -175,14 +231,14 @@ def number_type(stored: np.dtype) -> np.dtype:
         return np.dtype(f"{stored.kind}{stored.itemsize}")
     if stored.names:
         fields = ", ".join(stored.names[:5]) + (", …" if len(stored.names) > 5 else "")
-        raise NotAMatrix(f"a table of records (fields {fields})")
+        raise NotAMatrix(f"a table of records (fields {fields})", cells=count * len(stored.names))
     kinds = {"S": "text", "U": "text", "O": "an array of objects", "M": "dates", "m": "time spans"}
     raise NotAMatrix(kinds.get(stored.kind, f"opaque data ({stored})"))
 
 
-def refuse_if_hollow(shape: tuple[int, int], dtype: np.dtype, stored: int, expected: int, unit: str) -> None:
+def refuse_if_hollow(shape: tuple[int, ...], dtype: np.dtype, stored: int, expected: int, unit: str) -> None:
     """Refuse an enormous matrix of which the file holds next to nothing: reading it would take for ever."""
-    size = shape[0] * shape[1] * dtype.itemsize
+    size = math.prod(shape) * dtype.itemsize
     if size > ENORMOUS_BYTES and stored * 1000 < expected:
         holds = f"holds only {stored} {unit}" if stored else "no data were ever written"
         raise Unreadable(

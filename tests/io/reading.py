@@ -67,5 +67,5 @@ def assert_refused(spec, *phrases, **options):
     assert "\n" not in message
     without_folder = re.sub(r"/\S*/pytest-\d+/[^/]*", "", message)
     for phrase in phrases:
-        assert phrase in without_folder
+        assert phrase in without_folder, message
     return message

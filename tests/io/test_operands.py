@@ -81,6 +81,26 @@ def test_the_only_matrix_is_taken():
     assert_reads("a.h5:y", numbers((13, 1)))
 
 
+@pytest.mark.parametrize(
+    "data",
+    [numbers((12, 8, 9)), numbers((1, 8, 9)), numbers((5, 1, 1)), numbers(99), np.zeros(99, "f8,f8"), None],
+)
+def test_a_helper_table_is_not_taken_in_silence(data):
+    write_hdf5("a.h5", numbers((12, 2)), "time_bnds")
+    with h5py.File("a.h5", "a") as file:
+        file["temperature"] = h5py.ExternalLink("absent.h5", "/A") if data is None else data
+    notes = assert_reads("a.h5", numbers((12, 2)))
+    assert notes.startswith("warning: took /time_bnds (12 × 2), but the data may be in /temperature")
+    assert assert_reads("a.h5:time_bnds", numbers((12, 2))) == ""
+
+
+def test_a_matrix_with_an_extra_axis_comes_before_vectors():
+    write_hdf5("a.h5", numbers((1, 13, 7)))
+    write_hdf5("a.h5", numbers(13), "latitude")
+    write_hdf5("a.h5", numbers((2, 2, 2)), "corners")
+    assert "warning" not in assert_reads("a.h5", numbers())
+
+
 def test_a_matrix_that_cannot_be_read_is_still_a_rival():
     write_hdf5("a.h5", numbers())
     write_hdf5("a.h5", numbers(dtype=np.longdouble), "B")

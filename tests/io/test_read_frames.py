@@ -72,6 +72,27 @@ def test_anndata_frame(tmp_path):
     assert_refused(tmp_path / "a.h5ad", "categories", "'count'")
 
 
+def test_anndata_columns_with_missing_cells(tmp_path):
+    with h5py.File(tmp_path / "a.h5ad", "w") as file:
+        group = file.create_group("obs")
+        group.attrs.update({"encoding-type": "dataframe", "column-order": ["full", "flag", "from R"]})
+        for name, values, mask in (("full", [3, 4], [False, False]), ("flag", [True, True], [False, True])):
+            group[f"{name}/values"], group[f"{name}/mask"] = values, mask
+            group[name].attrs["encoding-type"] = "nullable-integer" if name == "full" else "nullable-boolean"
+        group["from R"] = np.int32([-(2**31), 5])
+        group["from R"].attrs["rhdf5-NA.OK"] = 1
+    assert "missing" in assert_reads(tmp_path / "a.h5ad", np.array([[3, 1, np.nan], [4, np.nan, 5]]))
+    assert_reads(tmp_path / "a.h5ad", np.array([[3, 1, 0], [4, 0, 5]]), fill=0)
+    assert assert_reads(tmp_path / "a.h5ad:obs/full", np.array([[3], [4]])) == ""
+
+
+def test_sparse_group_with_the_na_of_r(tmp_path):
+    path = write_sparse(tmp_path / "a.h5ad", "csr", (2, 2), [0, 1, 2], [1, 0], np.int32([-(2**31), 5]))
+    with h5py.File(path, "a") as file:
+        file["X/data"].attrs["rhdf5-NA.OK"] = 1
+    assert "missing" in assert_reads(path, np.array([[0, np.nan], [5, 0]]))
+
+
 def pickled(value):
     return np.bytes_(pickle.dumps(value, 0))
 

@@ -9,6 +9,7 @@ import h5py
 import hdf5plugin
 import numpy as np
 import pytest
+import scipy.io
 
 from hpcbpx.errors import InputError
 from hpcbpx.io.operands import open_operand
@@ -45,6 +46,22 @@ def test_types(path, dtype, options):
 def test_layouts(path, shape, options):
     values = numbers(shape)
     assert_reads(write_hdf5(path, values, **options), values if len(shape) == 2 else values[:, None])
+
+
+@pytest.mark.parametrize("options", [{}, {"chunks": True}])
+@pytest.mark.parametrize("shape", [(1, 13, 7), (13, 1, 7), (13, 7, 1), (1, 13, 1, 7), (1, 1, 91), (1, 1, 1)])
+def test_axes_of_length_one(path, shape, options):
+    values = numbers(shape)
+    expected = values.reshape(13, 7) if 13 in shape else values.reshape(-1, 1)
+    assert "length one" in assert_reads(write_hdf5(path, values, **options), expected)
+    for order in "CF":
+        np.save(path.with_name("a.npy"), np.asarray(values, order=order))
+        assert_reads(path.with_name("a.npy"), expected)
+    scipy.io.savemat(path.with_name("a.mat"), {"A": values})
+    assert_reads(path.with_name("a.mat"), expected)
+    write_hdf5(path, values.T, "M", {"MATLAB_class": "double"}, **options)
+    assert_reads(f"{path}:M", expected)
+    assert_reads(write_hdf5(start_with(path, b"HDF5-based Julia Data Format"), values.T, **options), expected)
 
 
 def test_chunks_follow_the_orientation(path):

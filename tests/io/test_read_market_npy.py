@@ -56,6 +56,11 @@ def test_every_kind(tmp_path, form, dtype, symmetry):
         TEXT.upper(),
         "\n " + TEXT.rstrip() + " ",
         TEXT.replace("-2e3", "−2.0D+03").replace("1.5", "+1.5"),
+        *(TEXT.replace("-2e3", word) for word in ("-0.2E 04", "-2.Q3", "-0.2+004", "-2e3 % note")),
+        TEXT.replace("2 3 ", "2.0 3e+00 ").replace("% café", "# café").replace("real", "Double"),
+        ("\r\n" + TEXT).encode("utf-16-le"),
+        TEXT.encode("utf-32-be"),
+        *(TEXT.replace(" ", cell).replace("\n", f"{cell}\n{cell * 3}\n") for cell in ",;"),
     ],
     ids=lambda content: "",
 )
@@ -69,6 +74,14 @@ def test_spellings(save, content):
         ("coordinate pattern symmetric\n2 2 2\n2 1\n2 2\n", [[0.0, 1], [1, 1]]),
         ("coordinate real general\n1 2 3\n1 1 1\n1 2 5\n1 1 2\n", [[3.0, 5]]),
         ("coordinate integer general\n1 1 1\n1 1 9007199254740993\n", [[2**53 + 1]]),
+        ("coordinate integer general\n1 2 2\n1 1 1e+05\n1 2 9007199254740993.0\n", [[10**5, 2**53 + 1]]),
+        ("array real general\n1 3\n0.25-119\n-1.#INF\n-nan(ind)\n", [[0.25e-119, -np.inf, np.nan]]),
+        ("array complex general\n1 2\n (1.5,-2.)\n(+1D1, 0.5-100)\n", [[1.5 - 2j, 10 + 0.5e-100j]]),
+        ("array real skew-symmetric\n2 2\n0\n1.5\n0\n", [[0, -1.5], [1.5, 0]]),
+        ("array integer skew_symmetric\n2 2\n0\n3\n-3\n0\n", [[0, -3], [3, 0]]),
+        ("array real skew-symmetric\n1 1\n0\n", [[0.0]]),
+        ("coordinate real skew-symmetric\n2 2 3\n1 1 0\n2 1 1.5\n2 2 0\n", [[0, -1.5], [1.5, 0]]),
+        ("array complex hermitian\n2 2\n1 0\n2 1\n2 -1\n3 0\n", [[1, 2 - 1j], [2 + 1j, 3]]),
         ("coordinate real general\n2 3 0\n", np.zeros((2, 3))),
         ("array real general\n0 3\n", np.zeros((0, 3))),
         ("array real general\n1 3\nNaN\n-inf\n1e400\n", [[np.nan, -np.inf, np.inf]]),
@@ -98,12 +111,32 @@ def test_special_values(save, text, expected):
         (BANNER + "coordinate integer general\n1 1 1\n1 1 99999999999999999999\n", "out of range"),
         (BANNER + "array real general\n1000000 1000000\n1\n", "holds 1"),
         (BANNER + "array real general\n", "ends before"),
+        (BANNER + "array real general\n1 1\n1,5\n", "line 3"),
+        (BANNER + "array real general\n2 2\n1 2\n3 4\n", "line 3"),
+        (BANNER + "array integer general\n1 1\n15e-1\n", "a whole number"),
+        (BANNER + "array real symmetric\n2 2\n1\n2\n3\n4\n", "entries are not"),
+        (BANNER + "array real skew-symmetric\n2 2\n1\n2\n0\n", "entries are not"),
+        (TEXT.replace("1 1 1.5", "1 1,5"), "line 4"),
+        (TEXT.replace("1 1 1.5", "1 NA 5"), "line 4"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "truncated"),
     ],
     ids=lambda value: "",
 )
 def test_what_scipy_would_misread_or_choke_on(save, text, phrase):
     assert_refused(save(text), "data", phrase)
+
+
+def test_vectors(save):
+    for text in ("coordinate real general\n3 2\n3 5\n1 4\n", "array real general\n3\n4\n0\n5\n"):
+        assert_reads(save(f"%%MatrixMarket vector {text}"), np.array([[4.0], [0], [5]]))
+
+
+@pytest.mark.parametrize("field", ["real", "integer"])
+def test_na_of_r(save, field):
+    path = save(f"{BANNER}coordinate {field} general\n1 3 2\n1 1 NA\n1 3 4\n")
+    assert "warning: missing" in assert_reads(path, np.array([[np.nan, 0, 4]]))
+    assert_reads(path, np.array([[7, 0, 4]], float if field == "real" else int), fill=7)
+    assert_reads(path, np.array([[0.5, 0, 4]]), fill=0.5)
 
 
 @pytest.mark.parametrize("order", ["C", "F"])
@@ -145,7 +178,7 @@ def test_npy_that_declares_more_than_it_holds(tmp_path):
         (b"1,2\n3,4\n", "no format that hpcbpx reads"),
         (b"BZ,CA\n3,4\n", "no format that hpcbpx reads"),
         (bytes(2000), "no format that hpcbpx reads"),
-        (b"CDF\x05" + bytes(60), "CDF-5"),
+        (b"CDF\x05" + bytes(60), "empty NetCDF CDF-5 file"),
         (b"PK\x03\x04" + bytes(60), "zip archive"),
         (b"version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         (gzip.compress(b"\x89HDF\r\n\x1a\n", mtime=0), "unpack it first"),

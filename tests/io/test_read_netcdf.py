@@ -25,6 +25,26 @@ MARKED = {"_Netcdf4Dimid": 0}
         ("i2", {"_FillValue": np.int16(-1), "scale_factor": 2.0}, "f8", [[NAN, -4, 0], [6, 200, -200]]),
         ("f4", {"missing_value": [3, 100]}, "f4", [[-1, -2, 0], [NAN, NAN, -100]]),
         ("f4", {"missing_value": "none"}, "f4", CELLS),
+        ("f4", {"missing_value": "-1.f, 3.f"}, "f4", [[NAN, -2, 0], [NAN, 100, -100]]),
+        (
+            "c8",
+            {"_FillValue": np.complex64(3), "scale_factor": np.float32(2)},
+            "c8",
+            [[-2, -4, 0], [NAN, 200, -200]],
+        ),
+        ("u1", {"_Unsigned": "false"}, "i1", CELLS),
+        ("i1", {"signedness": "unsigned"}, "u1", CELLS % 256),
+        ("i1", {"valid_range": np.int16([0, 255])}, "f8", CELLS % 256),
+        ("i1", {"valid_range": np.int8([0, -1])}, "f8", CELLS % 256),
+        ("i2", {"valid_min": 0, "valid_max": 65534}, "f8", [[NAN, 65534, 0], [3, 100, 65436]]),
+        ("i1", {"valid_range": np.int16([-128, 255])}, "f8", CELLS),
+        ("i1", {"_Unsigned": "TRUE ", "valid_range": np.int16([-1, 300])}, "f8", CELLS % 256),
+        (
+            "i2",
+            {"scale_factor": np.float32(0.07), "valid_max": 0.21},
+            "f4",
+            np.float32([[-1, -2, 0], [3, NAN, -100]]) * np.float32(0.07),
+        ),
         ("i4", {"valid_min": -1, "valid_max": 3}, "f8", [[-1, NAN, 0], [3, NAN, NAN]]),
         ("i2", {"scale_factor": 2.0, "valid_range": [-2, 3]}, "f8", [[-2, -4, 0], [6, NAN, NAN]]),
         ("i2", {"scale_factor": 2.0, "valid_range": [-2.0, 3.0]}, "f8", [[-2, NAN, 0], [NAN, NAN, NAN]]),
@@ -45,6 +65,56 @@ def test_conventions(tmp_path, stored, attributes, dtype, expected):
     assert "NaN" not in assert_reads(
         path, np.where(np.isnan(expected), 0.5, expected).astype(dtype), fill=0.5
     )
+
+
+@pytest.mark.parametrize(
+    ("attributes", "phrase"),
+    [
+        ({"FillValue": -1}, "hold -1, the value of its attribute FillValue"),
+        ({"nodata": 100.0}, "hold 100"),
+        ({"valid_range": 3}, "valid_range is not two numbers"),
+        ({"missing_value": "-1 or less"}, "is not a number"),
+    ],
+)
+def test_what_may_be_a_mark_gets_a_warning(tmp_path, attributes, phrase):
+    notes = assert_reads(write_hdf5(tmp_path / "a.nc", CELLS, "v", attributes), CELLS)
+    assert notes.startswith("warning")
+    assert phrase in notes
+
+
+def test_a_mark_of_less_precision_than_the_cells(tmp_path):
+    path = write_hdf5(
+        tmp_path / "a.nc", [[1e20, np.float32(1e20), 1]], "v", {"missing_value": np.float32(1e20)}
+    )
+    assert_reads(path, np.array([[NAN, NAN, 1]]))
+
+
+@pytest.mark.parametrize(
+    ("dtype", "na", "attributes"),
+    [
+        ("i4", -(2**31), {"rhdf5-NA.OK": [1]}),
+        (">i8", -(2**63), {"rhdf5-NA.OK": [1]}),
+        ("i1", -128, {"storage.mode": np.bytes_("logical")}),
+        ("u2", 9, {"missing-value-placeholder": np.uint16(9)}),
+        (h5py.enum_dtype({"FALSE": 0, "TRUE": 1, "NA": 2}, "u1"), 2, {}),
+    ],
+)
+def test_integers_of_r(tmp_path, dtype, na, attributes):
+    path, exact = (
+        write_hdf5(tmp_path / "a.h5", np.array([[1, na]], dtype), "A", attributes),
+        np.dtype(dtype).name,
+    )
+    assert "warning: missing" in assert_reads(path, np.array([[1, NAN]]))
+    assert_reads(path, np.array([[1, 7]], exact), fill=7)
+    full = write_hdf5(tmp_path / "full.h5", np.array([[1, 0]], dtype), "A", attributes)
+    assert assert_reads(full, np.array([[1, 0]], exact)) == ""
+
+
+def test_doubles_of_r(tmp_path):
+    na = np.frombuffer(bytes.fromhex("7ff00000000007a2"), ">f8").astype(float)
+    path = write_hdf5(tmp_path / "a.h5", np.append(na, [NAN, 1]), "A", {"rhdf5-NA.OK": [1]})
+    assert "warning: missing" in assert_reads(path, np.array([[NAN], [NAN], [1]]))
+    assert_reads(path, np.array([[7], [NAN], [1]]), fill=7)
 
 
 def test_the_warning_comes_when_a_missing_cell_is_met(tmp_path):

@@ -6,11 +6,10 @@ import struct
 from pathlib import Path
 from typing import BinaryIO
 
-from hpcbpx.io.formats import market
+from hpcbpx.io.formats.market_text import has_banner
 from hpcbpx.io.source import Container, Damaged, Unreadable
 
 _FOREIGN = {
-    b"CDF\x05": "a NetCDF CDF-5 file, which is not supported; convert it with 'nccopy -k nc4'",
     b"\x0e\x03\x13\x01": "an HDF4 file, which is not supported; convert it with h4toh5",
     b"PK\x03\x04": "a zip archive (such as .npz); unpack it and name a file inside",
     b"version https://git-lfs": "a Git LFS pointer, not the data; run 'git lfs pull'",
@@ -31,7 +30,7 @@ def open_container(path: Path) -> Container:
             from hpcbpx.io.formats.npy import NpyFile
 
             return NpyFile(path)
-        if head.startswith((b"CDF\x01", b"CDF\x02")):
+        if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
             from hpcbpx.io.formats.netcdf3 import ClassicFile
 
             return ClassicFile(path)
@@ -43,8 +42,10 @@ def open_container(path: Path) -> Container:
         from hpcbpx.io.formats.matlab5 import Matlab5File
 
         return Matlab5File(path)
-    if market.has_banner(path):
-        return market.MarketFile(path)
+    if has_banner(path):
+        from hpcbpx.io.formats.market import MarketFile
+
+        return MarketFile(path)
     raise _unknown(head)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hpcbpx.io.formats import hdf5_objects as objects
 from hpcbpx.io.formats.hdf5_array import Hdf5Array
-from hpcbpx.io.formats.hdf5_storage import check_storage
+from hpcbpx.io.formats.hdf5_virtual import open_cells
 from hpcbpx.io.formats.pickles import load_inert
 from hpcbpx.io.source import (
     SLAB_BYTES,
@@ -55,15 +55,15 @@ class _Table(Source):
 
     def __init__(self, table: h5py.Dataset, places: dict[str, np.ndarray], reading: Reading) -> None:
         self._places = places
-        self.shape = (len(table), sum(map(len, places.values())))
+        self._cells, self._record = open_cells(table, reading), table.dtype
+        self.shape = (self._cells.shape[0], sum(map(len, places.values())))
         self.dtype = np.result_type(*{number_type(table.dtype[field].base) for field in places})
-        self.chunks = (table.chunks[0] if table.chunks else 1, self.shape[1])
-        self._table = table
-        check_storage(table, self.shape, reading)
+        self.chunks = (self._cells.chunks[0] if self._cells.chunks else 1, self.shape[1])
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
-        for slab_rows, out_rows in cuts(rows, _slab_height(self, self._table.dtype.itemsize)):
-            records = self._table[slab_rows]
+        for slab_rows, out_rows in cuts(rows, _slab_height(self, self._record.itemsize)):
+            records = np.empty(slab_rows.stop - slab_rows.start, self._record)
+            self._cells.read([range(slab_rows.start, slab_rows.stop)], records, self._record)
             values = np.empty((len(records), self.shape[1]), self.dtype)
             for field, places in self._places.items():
                 values[:, places] = records[field].reshape(len(records), -1)
@@ -78,7 +78,7 @@ def _slab_height(source: Source, row_bytes: int) -> int:
 def open_frame(group: h5py.Group, reading: Reading) -> Source:
     kind = objects.text_attribute(group, "pandas_type")
     if kind == "series":
-        source = open_values(group["values"], reading)
+        source = open_values(objects.follow(group, "values"), reading)
     elif kind == "frame":
         source = _open_fixed(group, reading)
     elif kind in ("frame_table", "series_table"):
@@ -104,7 +104,7 @@ def open_values(dataset: h5py.Dataset, reading: Reading) -> Source:
         if 0 in shape:
             return InMemory(np.empty(shape, meant).reshape(shape[0], shape[1] if shape[1:] else 1))
     is_boolean = dataset.id.get_type().get_class() == h5py.h5t.BITFIELD
-    source = Hdf5Array(dataset, reading, np.dtype(bool) if is_boolean else None)
+    source = Hdf5Array(dataset, reading, np.dtype(bool) if is_boolean else None, dataset.name)
     # pandas holds a block as columns × rows, so one that it "transposed" is the right way up.
     return source if source.is_vector or dataset.attrs.get("transposed") else Transposed(source)
 
@@ -117,14 +117,14 @@ def _open_fixed(group: h5py.Group, reading: Reading) -> Source:
     blocks = []
     for index in range(count):
         try:
-            blocks.append(open_values(group[f"block{index}_values"], reading))
+            blocks.append(open_values(objects.follow(group, f"block{index}_values"), reading))
         except NotAMatrix:
             raise _not_numeric(labels[index][0]) from None
     return SideBySide(blocks, _places(labels, _labels(group, "axis0")))
 
 
 def _open_table(group: h5py.Group, reading: Reading) -> Source:
-    table = group["table"]
+    table = objects.follow(group, "table")
     [(axis, order)] = _pickled(group, "non_index_axes")
     # The levels of a MultiIndex are stored like columns.
     levels = _pickled(group, "levels") if isinstance(group.attrs.get("levels"), bytes) else []
@@ -150,7 +150,8 @@ def _labels(group: h5py.Group, key: str) -> list[Any]:
             tuple(names[level][code] for level, code in enumerate(row)) for row in zip(*codes, strict=True)
         ]
     dataset = group[key]
-    check_storage(dataset, (len(dataset), 1), Reading())
+    if open_cells(dataset, Reading()).warnings:
+        raise Damaged("the names of its columns were never written")
     if dataset.dtype.kind == "O":  # Labels of mixed types: a pickled array, whose state ends with its items.
         return list(load_inert(dataset[0].tobytes()).state[-1])
     return [objects.decode(label) for label in dataset[()].tolist()]

@@ -15,6 +15,8 @@ _PRIVATE = {"MATLAB": ("/#refs#", "/#subsystem#"), "Julia": ("/_types", "/_refs"
 
 
 class Hdf5File(Container):
+    """An open HDF5 file, whichever program wrote it."""
+
     def __init__(self, path: Path) -> None:
         self._file = objects.open_file(path)
         header = _user_block(self._file)
@@ -41,7 +43,7 @@ class Hdf5File(Container):
         return "/" + "/".join(parts)
 
     def open(self, name: str, reading: Reading) -> Source:
-        item = self._object(name)
+        item = objects.resolve(self._file, name)
         reading.files.add(objects.path_of(item))
         if "MATLAB_class" in item.attrs:
             return matlab73.open_variable(item, reading)
@@ -53,19 +55,13 @@ class Hdf5File(Container):
             return julia.open_variable(item, reading)
         if frames.is_values(item):
             return frames.open_values(item, reading)
-        return netcdf4.open_variable(item, reading)  # A plain dataset is a variable without attributes.
+        return netcdf4.open_variable(item, reading)
 
     def address(self, name: str) -> Hashable:
-        return objects.address_of(self._object(name))
+        return objects.address_of(objects.resolve(self._file, name))
 
     def close(self) -> None:
         self._file.close()
-
-    def _object(self, name: str) -> h5py.HLObject:
-        item = self._file["/"]
-        for part in filter(None, name.split("/")):
-            item = objects.follow(item, part)
-        return item
 
     def _walk(self, group: h5py.Group, prefix: str, seen: set[Hashable]) -> Iterator[str]:
         """Yield each object under one name. Links that lead nowhere are yielded too."""

@@ -6,7 +6,8 @@ import h5py
 import numpy as np
 
 from hpcbpx.io.formats import hdf5_objects as objects
-from hpcbpx.io.formats.hdf5_storage import check_storage
+from hpcbpx.io.formats.hdf5_storage import StoredCells
+from hpcbpx.io.formats.hdf5_virtual import open_cells
 from hpcbpx.io.formats.raw import RawArray
 from hpcbpx.io.source import (
     NotAMatrix,
@@ -15,6 +16,7 @@ from hpcbpx.io.source import (
     Unreadable,
     cast,
     cuts,
+    matrix_axes,
     matrix_shape,
     number_type,
     slabs,
@@ -26,21 +28,43 @@ _CHUNKS_PER_CALL = 256
 
 
 class Hdf5Array(Source):
-    def __init__(self, dataset: h5py.Dataset, reading: Reading, dtype: np.dtype | None = None) -> None:
-        """`dtype` is the type that the values mean, if the stored one does not say."""
-        self._stored = stored = stored_type(dataset)
+    """A dataset as a matrix. `axes` are those of the dataset's axes that are its rows and columns."""
+
+    def __init__(
+        self,
+        dataset: h5py.Dataset,
+        reading: Reading,
+        dtype: np.dtype | None = None,
+        part: str = "",
+        *,
+        lengths: tuple[int, ...] | None = None,
+        is_reversed: bool = False,
+    ) -> None:
+        """`dtype` is the type that the values mean, if the stored one does not say.
+
+        `part` names the dataset within a larger operand. `lengths` is its shape once the caller has padded
+        it. `is_reversed` says that its writer shows the axes in the opposite order.
+        """
+        self._stored = stored = objects.stored_type(dataset)
         self._parts = _complex_parts(stored)
-        self.dtype = dtype or (_complex_type(stored) if self._parts else number_type(stored.base))
-        if dataset.shape is None:
+        shape = objects.stated_shape(dataset)
+        if shape is None:
             raise NotAMatrix("a dataset without a shape")
-        # The elements of a vector may be arrays themselves, and are then the rows.
-        self.shape = matrix_shape(dataset.shape + stored.shape)
-        self.is_vector = dataset.ndim + stored.ndim == 1
-        if dataset.chunks or stored.shape:
-            self.chunks = matrix_shape((dataset.chunks or (1,) * dataset.ndim) + stored.shape)
-        check_storage(dataset, self.shape, reading)
-        self._dataset = dataset
-        self._raw = None if self._parts or stored.shape else _raw_view(dataset)
+        self.dtype = dtype or (
+            _complex_type(stored) if self._parts else number_type(stored.base, math.prod(shape))
+        )
+        if sum(length > 1 for length in shape) > 2 or is_reversed:  # Refuse it before any source is opened.
+            matrix_axes((shape + stored.shape)[:: -1 if is_reversed else 1], Reading())
+        self.cells = cells = open_cells(dataset, reading, part)
+        # The elements of a dataset may be arrays themselves, whose axes then come last.
+        self._lengths = cells.shape + stored.shape
+        self.axes = matrix_axes((lengths or cells.shape) + stored.shape, reading)
+        self.shape = self._as_matrix(self._lengths)
+        self.is_vector = len(self.axes) == 1
+        if cells.chunks or stored.shape:
+            self.chunks = self._as_matrix((cells.chunks or (1,) * len(cells.shape)) + stored.shape)
+        is_plain = isinstance(cells, StoredCells) and not self._parts and not stored.shape
+        self._raw = _raw_view(dataset, self.shape) if is_plain else None
         # HDF5 would unpack a chunk that is too large for its cache anew for every block.
         self._keeps_chunk = bool(
             self.chunks
@@ -50,33 +74,46 @@ class Hdf5Array(Source):
         self._kept: tuple[tuple[slice, slice], np.ndarray] | None = None
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        is_direct = out.dtype == self._stored
         if self._raw:
             self._raw.copy(rows, columns, out)
         elif self._keeps_chunk:
             for part_rows, part_columns, part in slabs(rows, columns, out, self.chunks, 1):
                 self._convert(self._from_kept_chunk(part_rows, part_columns), part)
-        elif out.dtype == self._stored and out.flags.c_contiguous:
-            self._read_directly(rows, columns, out)
+        elif is_direct and out.flags.c_contiguous and isinstance(self.cells, StoredCells):
+            self._read_directly(self.cells, rows, columns, out)
         else:
             cells = min(_CHUNKS_PER_CALL * math.prod(self.chunks), 1 << 17) if self.chunks else None
             for slab_rows, slab_columns, part in slabs(rows, columns, out, self.chunks, cells):
-                self._convert(self._read(slab_rows, slab_columns), part)
+                if is_direct and part.flags.c_contiguous:
+                    spans = self._spans(slab_rows, slab_columns)
+                    self.cells.read(spans, part.reshape([len(span) for span in spans]), self._stored)
+                else:
+                    self._convert(self._read(slab_rows, slab_columns), part)
+
+    def _as_matrix(self, lengths: tuple[int, ...]) -> tuple[int, int]:
+        return matrix_shape(tuple(lengths[axis] for axis in self.axes))
+
+    def _spans(self, rows: slice, columns: slice) -> list[range]:
+        """A block's indices along each of the dataset's axes."""
+        parts = dict(zip(self.axes, (rows, columns), strict=False))
+        return [range(length)[parts.get(axis, slice(1))] for axis, length in enumerate(self._lengths)]
 
     def _read(self, rows: slice, columns: slice) -> np.ndarray:
-        if self._dataset.ndim == 2:
-            return self._dataset[rows, columns]
-        values = self._dataset[rows] if self._dataset.ndim else self._dataset[()][rows]
-        return values.reshape(len(values), -1)[:, columns]
+        spans, rank = self._spans(rows, columns), len(self.cells.shape)
+        values = np.empty([len(span) for span in spans[:rank]], self._stored)
+        self.cells.read(spans[:rank], values, self._stored)
+        values = values[(slice(None),) * rank + tuple(slice(span.start, span.stop) for span in spans[rank:])]
+        return values.reshape(self._as_matrix(values.shape))
 
-    def _read_directly(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+    def _read_directly(self, cells: StoredCells, rows: slice, columns: slice, out: np.ndarray) -> None:
         height, width = self.chunks or self.shape
         across = min(-(-out.shape[1] // width), _CHUNKS_PER_CALL)
+        whole = out.reshape([len(span) for span in self._spans(rows, columns)])
         for part_rows, out_rows in cuts(rows, height * (_CHUNKS_PER_CALL // across)):
             for part_columns, out_columns in cuts(columns, width * _CHUNKS_PER_CALL):
-                if self.is_vector:
-                    self._dataset.read_direct(out[:, 0], part_rows, out_rows)
-                else:
-                    self._dataset.read_direct(out, (part_rows, part_columns), (out_rows, out_columns))
+                corner = tuple(span.start for span in self._spans(out_rows, out_columns))
+                cells.read_into(self._spans(part_rows, part_columns), whole, self._stored, corner)
 
     def _from_kept_chunk(self, rows: slice, columns: slice) -> np.ndarray:
         height, width = self.chunks or self.shape
@@ -96,25 +133,6 @@ class Hdf5Array(Source):
             cast(out, values)
 
 
-def stored_type(dataset: h5py.Dataset) -> np.dtype:
-    try:
-        stored = dataset.dtype
-    except (TypeError, ValueError):
-        stored_as = dataset.id.get_type()
-        kind = {h5py.h5t.INTEGER: "integers", h5py.h5t.FLOAT: "floats"}.get(stored_as.get_class(), "values")
-        raise Unreadable(
-            f"holds {8 * stored_as.get_size()}-bit {kind} that have no exact NumPy type; "
-            "save it as int64 or float64"
-        ) from None
-    if h5py.check_string_dtype(stored):
-        raise NotAMatrix("text")
-    if h5py.check_ref_dtype(stored):
-        raise NotAMatrix("an array of object references")
-    if h5py.check_vlen_dtype(stored):
-        raise NotAMatrix("an array of lists of varying length")
-    return stored
-
-
 def _complex_parts(stored: np.dtype) -> tuple[str, str] | None:
     names = {name.lower(): name for name in stored.names or ()}
     for real, imaginary in _COMPLEX_FIELDS:
@@ -131,11 +149,12 @@ def _complex_type(stored: np.dtype) -> np.dtype:
     return np.dtype(np.complex64 if is_single else np.complex128)
 
 
-def _raw_view(dataset: h5py.Dataset) -> RawArray | None:
+def _raw_view(dataset: h5py.Dataset, shape: tuple[int, int]) -> RawArray | None:
     """Go past HDF5 for contiguous data: it reads 64 KiB, or makes a system call, for each piece of a row."""
     is_contiguous = dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
-    if not is_contiguous or dataset.external or dataset.file.driver != "sec2":
+    # In a file that is open for writing, the latest values may still be in HDF5's buffers.
+    if not is_contiguous or dataset.external or (dataset.file.driver, dataset.file.mode) != ("sec2", "r"):
         return None
     if not dataset.id.get_storage_size() or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
         return None
-    return RawArray(objects.descriptor_of(dataset), dataset.id.get_offset(), dataset.shape, dataset.dtype)
+    return RawArray(objects.descriptor_of(dataset), dataset.id.get_offset(), shape, dataset.dtype)

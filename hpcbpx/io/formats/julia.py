@@ -3,9 +3,19 @@
 import h5py
 import numpy as np
 
-from hpcbpx.io.formats.hdf5_array import Hdf5Array, stored_type
+from hpcbpx.io.formats.hdf5_array import Hdf5Array
+from hpcbpx.io.formats.hdf5_objects import stored_type
 from hpcbpx.io.formats.sparse import CompressedRows
-from hpcbpx.io.source import InMemory, NotAMatrix, Reading, Source, Transposed, matrix_shape, number_type
+from hpcbpx.io.source import (
+    InMemory,
+    NotAMatrix,
+    Reading,
+    Source,
+    Transposed,
+    matrix_shape,
+    number_type,
+    squeezed,
+)
 
 HEADERS = (b"HDF5-based Julia Data Format", b"Julia data file (HDF5)")
 
@@ -14,19 +24,17 @@ _SPARSE_FIELDS = ["m", "n", "colptr", "rowval", "nzval"]
 
 def open_variable(dataset: h5py.Dataset, reading: Reading) -> Source:
     stored = stored_type(dataset)
-    if dataset.shape is None and "dimensions" in dataset.attrs:  # An array without elements.
-        shape = matrix_shape(tuple(dataset.attrs["dimensions"])[::-1])
+    if "dimensions" in dataset.attrs and dataset.shape is None:  # An array without elements.
+        shape = matrix_shape(squeezed(tuple(dataset.attrs["dimensions"])[::-1], reading))
         if 0 in shape:
             return InMemory(np.empty(shape, number_type(stored)))
-    if dataset.shape == () and stored.names:
+    if stored.names and dataset.shape == ():
         fields = [name.removesuffix("_") for name in stored.names]
         if fields == _SPARSE_FIELDS:
             return _open_sparse(dataset, reading)
         raise NotAMatrix(f"a Julia struct (fields {', '.join(fields[:5])})", "save Matrix(x) instead")
-    if dataset.shape:
-        matrix_shape(dataset.shape[::-1])
     is_boolean = dataset.id.get_type().get_class() == h5py.h5t.BITFIELD and stored.itemsize == 1
-    source = Hdf5Array(dataset, reading, np.dtype(bool) if is_boolean else None)
+    source = Hdf5Array(dataset, reading, np.dtype(bool) if is_boolean else None, is_reversed=True)
     if source.is_vector:
         return source
     reading.note("Julia stores matrices transposed: read as Julia shows it")

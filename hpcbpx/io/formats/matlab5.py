@@ -20,7 +20,7 @@ import scipy.sparse
 
 from hpcbpx.io.formats import matlab
 from hpcbpx.io.formats.sparse import SparseInMemory
-from hpcbpx.io.source import Container, Damaged, InMemory, Reading, Source, matrix_shape
+from hpcbpx.io.source import Container, Damaged, InMemory, Reading, Source, squeezed
 
 _HEADER_BYTES = 128
 _MATRIX, _COMPRESSED = 14, 15
@@ -40,6 +40,8 @@ class _Variable:
 
 
 class Matlab5File(Container):
+    """A MATLAB file of version 4 to 7."""
+
     kind = "MATLAB"
 
     def __init__(self, path: Path) -> None:
@@ -60,7 +62,7 @@ class Matlab5File(Container):
         dtype = matlab.class_type("double" if variable.kind == "sparse" else variable.kind)
         if 0 in variable.shape and variable.kind != "sparse":
             raise matlab.empty_array()
-        matrix_shape(variable.shape)
+        shape = squeezed(variable.shape, reading)
         with self._path.open("rb") as file, warnings.catch_warnings(action="ignore"):
             # Not with mat_dtype=True, which drops imaginary parts.
             stream = self._extract(file, variable) if variable.offset else file
@@ -77,7 +79,7 @@ class Matlab5File(Container):
             reading.note(matlab.SPARSE_NOTE)
             return SparseInMemory(values, dtype)
         # MATLAB stores whole numbers in the smallest type that holds them, whatever their class.
-        return InMemory(values, dtype)
+        return InMemory(values.reshape(shape) if values.ndim > 2 else values, dtype)
 
     def _list(self, file: BinaryIO) -> Iterator[tuple[str, _Variable]]:
         offset = _HEADER_BYTES

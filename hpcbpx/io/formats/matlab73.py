@@ -7,7 +7,7 @@ from hpcbpx.io.formats import hdf5_objects as objects
 from hpcbpx.io.formats import matlab
 from hpcbpx.io.formats.hdf5_array import Hdf5Array
 from hpcbpx.io.formats.sparse import CompressedRows
-from hpcbpx.io.source import Damaged, InMemory, Reading, Source, Transposed, matrix_shape
+from hpcbpx.io.source import Damaged, InMemory, Reading, Source, Transposed
 
 
 def open_variable(item: h5py.Group | h5py.Dataset, reading: Reading) -> Source:
@@ -18,23 +18,26 @@ def open_variable(item: h5py.Group | h5py.Dataset, reading: Reading) -> Source:
         raise matlab.empty_array()
     if isinstance(item, h5py.Group):
         return _open_sparse(item, dtype, reading)
-    matrix_shape(item.shape[::-1])
+    values = _values(item, dtype, reading)
+    if values.is_vector and reading.has_extra_axes:  # A column, as MATLAB's squeeze makes it.
+        return values
     reading.note("MATLAB v7.3 stores matrices transposed: read as MATLAB shows it")
-    return Transposed(_values(item, dtype, reading))
+    return Transposed(values)
 
 
-def _values(dataset: h5py.Dataset, dtype: np.dtype, reading: Reading) -> Source:
-    return Hdf5Array(dataset, reading, dtype if dtype.kind == "b" else None)
+def _values(dataset: h5py.Dataset, dtype: np.dtype, reading: Reading, part: str = "") -> Source:
+    return Hdf5Array(dataset, reading, dtype if dtype.kind == "b" else None, part, is_reversed=True)
 
 
 def _open_sparse(group: h5py.Group, dtype: np.dtype, reading: Reading) -> Source:
     if "MATLAB_sparse" not in group.attrs or "jc" not in group:
         raise Damaged("a sparse MATLAB matrix needs a row count and column starts")
-    starts = Hdf5Array(group["jc"], reading)
+    starts = Hdf5Array(objects.follow(group, "jc"), reading, part="jc")
     indices: Source
     values: Source
     if "ir" in group and "data" in group:
-        indices, values = Hdf5Array(group["ir"], reading), _values(group["data"], dtype, reading)
+        indices = Hdf5Array(objects.follow(group, "ir"), reading, part="ir")
+        values = _values(objects.follow(group, "data"), dtype, reading, "data")
     else:  # All zero.
         indices = values = InMemory(np.empty((0, 1), dtype))
     reading.note(matlab.SPARSE_NOTE)

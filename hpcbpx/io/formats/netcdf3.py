@@ -1,51 +1,128 @@
-"""NetCDF's classic files, whose variables lie uncompressed after one header."""
+"""NetCDF's classic files (CDF-1, CDF-2 and CDF-5), whose variables lie uncompressed after one header.
 
-import warnings
+The header is parsed here. SciPy's reader lets an attribute named "mode" or "data" overwrite its own state,
+rejects a lone record variable whose rows are not padded, and knows no CDF-5.
+"""
+
+import math
+import os
 from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
-from scipy.io import netcdf_file
 
-from hpcbpx.io.formats.netcdf import ATTRIBUTES, unpacked
+from hpcbpx.io.formats import netcdf
 from hpcbpx.io.formats.raw import RawArray
-from hpcbpx.io.source import Container, Reading, Source
+from hpcbpx.io.source import Container, Damaged, Reading, Source, matrix_axes, number_type
+
+_TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
+_DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
+
+
+@dataclass(frozen=True)
+class _Variable:
+    lengths: tuple[int, ...]
+    attributes: dict[str, Any]
+    dtype: np.dtype
+    offset: int
+
+    @property
+    def has_records(self) -> bool:
+        """Whether its first dimension is the unlimited one, for which the header gives the length 0."""
+        return self.lengths[:1] == (0,)
 
 
 class ClassicFile(Container):
-    kind = "NetCDF-3"
+    """An open NetCDF-3 file."""
 
     def __init__(self, path: Path) -> None:
-        self._variables = _locate_variables(path)
+        with path.open("rb") as file:
+            header = _Header(file)
+        self.kind = "NetCDF CDF-5" if header.version == 5 else "NetCDF-3"
+        self._variables = header.variables
+        # A record has one row of each variable along the unlimited dimension, padded if there are several.
+        recorded = [variable for variable in self._variables.values() if variable.has_records]
+        sizes = [math.prod(variable.lengths[1:]) * variable.dtype.itemsize for variable in recorded]
+        self._record_bytes = sum(size + -size % 4 * (len(sizes) > 1) for size in sizes)
+        self._records = header.records
+        if header.is_streamed and recorded:
+            self._records = -((recorded[0].offset - header.file_bytes) // self._record_bytes)
         self._file = path.open("rb")
 
     def names(self) -> Iterable[str]:
         return self._variables
 
     def open(self, name: str, reading: Reading) -> Source:
-        place, attributes = self._variables[name]
-        return unpacked(RawArray(self._file.fileno(), *place), attributes, True, reading)
+        variable = self._variables[name]
+        number_type(variable.dtype)
+        lengths = (self._records, *variable.lengths[1:]) if variable.has_records else variable.lengths
+        axes = matrix_axes(lengths, reading)
+        pitch = self._record_bytes if variable.has_records and axes[0] == 0 else None
+        shape = tuple(lengths[axis] for axis in axes)
+        stored = RawArray(self._file.fileno(), variable.offset, shape, variable.dtype, pitch)
+        return netcdf.unpacked(stored, variable.attributes | {netcdf.IS_NETCDF: True}, name, reading)
 
     def close(self) -> None:
         self._file.close()
 
 
-def _locate_variables(path: Path) -> dict[str, tuple[tuple[Any, ...], dict[str, Any]]]:
-    """Let SciPy parse the header and map the file, and note where its views of the variables lie."""
-    variables = {}
-    with (
-        path.open("rb") as file,
-        warnings.catch_warnings(action="ignore"),
-        netcdf_file(file, mmap=True) as parsed,
-    ):
-        for name, variable in parsed.variables.items():
-            data = whole = variable.data
-            while isinstance(whole.base, np.ndarray):
-                whole = whole.base
-            # Variables along the unlimited dimension are interleaved row by row.
-            pitch = data.strides[0] if data.ndim else None
-            place = (data.ctypes.data - whole.ctypes.data, data.shape, data.dtype, pitch)
-            attributes = {key: getattr(variable, key) for key in ATTRIBUTES if hasattr(variable, key)}
-            variables[name.encode("latin-1").decode(errors="replace")] = place, attributes
-    return variables
+class _Header:
+    """Reads the header, by the grammar in the user guide's "File Format Specifications"."""
+
+    def __init__(self, file: BinaryIO) -> None:
+        self._file, self.file_bytes = file, os.fstat(file.fileno()).st_size
+        self.version = self._bytes(4)[3]
+        self._count_bytes = 8 if self.version == 5 else 4
+        self.records = self._count()
+        self.is_streamed = (
+            self.records == 256**self._count_bytes - 1
+        )  # The writer could not go back to count.
+        self._lengths = [(self._name(), self._count())[1] for _ in self._list(_DIMENSIONS)]
+        self._attributes()
+        self.variables = {self._name(): self._variable() for _ in self._list(_VARIABLES)}
+
+    def _variable(self) -> _Variable:
+        dimensions = np.frombuffer(self._bytes(self._count() * self._count_bytes), f">u{self._count_bytes}")
+        if (dimensions >= len(self._lengths)).any():
+            raise Damaged("a variable has a dimension that the header lacks")
+        attributes, dtype = self._attributes(), self._type()
+        self._count()  # Its size in bytes, which the shape gives too, and without overflowing.
+        offset = int.from_bytes(self._bytes(4 if self.version == 1 else 8))
+        return _Variable(tuple(self._lengths[index] for index in dimensions), attributes, dtype, offset)
+
+    def _attributes(self) -> dict[str, Any]:
+        attributes = {}
+        for _ in self._list(_ATTRIBUTES):
+            name, dtype = self._name(), self._type()
+            content = self._bytes(self._count() * dtype.itemsize)
+            if netcdf.is_convention(name):
+                attributes[name] = (
+                    content.rstrip(b"\0") if dtype.kind == "S" else np.frombuffer(content, dtype)
+                )
+        return attributes
+
+    def _list(self, tag: int) -> range:
+        found, count = int.from_bytes(self._bytes(4)), self._count()
+        if found != tag and (found or count):
+            raise Damaged("its header is not that of a NetCDF file")
+        return range(count)
+
+    def _type(self) -> np.dtype:
+        code = int.from_bytes(self._bytes(4))
+        if code not in _TYPES:
+            raise Damaged(f"its header names the unknown type {code}")
+        return np.dtype(_TYPES[code])
+
+    def _name(self) -> str:
+        return self._bytes(self._count()).rstrip(b"\0").decode(errors="replace")
+
+    def _count(self) -> int:
+        return int.from_bytes(self._bytes(self._count_bytes))
+
+    def _bytes(self, size: int) -> bytes:
+        """Every item is padded to a multiple of four bytes."""
+        if self._file.tell() + size > self.file_bytes:
+            raise Damaged("its header is incomplete")
+        return self._file.read(size + -size % 4)[:size]

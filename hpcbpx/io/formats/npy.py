@@ -5,10 +5,12 @@ from pathlib import Path
 from numpy.lib import format as npy
 
 from hpcbpx.io.formats.raw import RawArray
-from hpcbpx.io.source import Container, Damaged, Reading, Source, Transposed
+from hpcbpx.io.source import Container, Damaged, Reading, Source, Transposed, number_type, squeezed
 
 
 class NpyFile(Container):
+    """An open .npy file."""
+
     kind = "NumPy .npy"
 
     def __init__(self, path: Path) -> None:
@@ -22,6 +24,8 @@ class NpyFile(Container):
         shape, by_columns, stored = read_header(self._file)
         if any(length < 0 for length in shape):
             raise Damaged(f"its shape is {shape}")
+        number_type(stored)
+        shape = squeezed(shape, reading)
         descriptor, offset = self._file.fileno(), self._file.tell()
         if by_columns and len(shape) == 2:
             return Transposed(RawArray(descriptor, offset, shape[::-1], stored))

@@ -15,7 +15,10 @@ _LONG_RUN_BYTES = 32 << 10
 
 
 class RawArray(Source):
-    """The caller keeps `descriptor` open. `pitch` is the distance between rows, if they have gaps."""
+    """A vector or matrix at an offset in a file.
+
+    The caller keeps `descriptor` open. `pitch` is the distance between rows, if they have gaps.
+    """
 
     def __init__(
         self, descriptor: int, offset: int, shape: tuple[int, ...], stored: np.dtype, pitch: int | None = None
