@@ -24,6 +24,8 @@ MOST_TOLERATED = 8
 
 @dataclass(frozen=True)
 class Options:
+    """How one product is computed. docs/api.md describes each field."""
+
     tolerate: int | None = None
     scheme: str = "mojette"
     code: str | None = None

@@ -11,6 +11,7 @@ examples:
 import argparse
 import json
 
+from hpcbpx.cli.console import show, show_page
 from hpcbpx.codes import bounds
 from hpcbpx.errors import InputError
 from hpcbpx.paper.parameters import count, non_negative
@@ -33,7 +34,7 @@ def run(args: argparse.Namespace) -> int:
     if longest is not None and longest < k:
         raise InputError(f"a symbol cannot sum sigma = {sigma} of only k·b = {k * b} blocks; lower sigma")
     if args.json:
-        print(json.dumps({"n_max": longest, "n_max_classical": classical}))
+        show(json.dumps({"n_max": longest, "n_max_classical": classical}))
         return 0
     rows = [
         ["bound", "for eps", "most nodes n", "most lost t", "lowest rate"],
@@ -41,8 +42,8 @@ def run(args: argparse.Namespace) -> int:
         ["classical", "0", *_limits(classical, k)],
         ["C(n, t) <= (t + 1)·k·b", "0", *_limits(bounds.max_length_by_patterns(k, b), k)],
     ]
-    print(table(rows, "<>>>>"))
-    print("\nA code must meet every bound for its eps. One that does so need not exist.")
+    show_page(table(rows, "<>>>>"))
+    show("", "A code must meet every bound for its eps. One that does so need not exist.")
     return 0
 
 

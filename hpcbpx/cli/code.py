@@ -25,6 +25,7 @@ import json
 from collections.abc import Iterator
 from fractions import Fraction
 
+from hpcbpx.cli.console import show, show_page
 from hpcbpx.codes import catalogue, mojette
 from hpcbpx.codes.catalogue import MojetteForm
 from hpcbpx.codes.checks import MAX_BLOCKS, Findings, Survey, examine, is_checkable
@@ -74,7 +75,7 @@ def run(args: argparse.Namespace) -> int:
         lost = [node + 1 for node in findings.enough_nodes.stall]
         raise RunError(f"{summary.name} stalls without nodes {lost}, which it should tolerate; do not use it")
     if args.json:
-        print(json.dumps(_as_json(summary, form, findings)))
+        show(json.dumps(_as_json(summary, form, findings)))
         return 0
     sections = [_title(summary)]
     if code and summary.degree_sum <= _MOST_TERMS_SHOWN:
@@ -82,7 +83,7 @@ def run(args: argparse.Namespace) -> int:
     if form and 0 < len(form.directions) <= _MOST_PROJECTIONS_SHOWN:
         sections.append(_projection_table(form))
     sections.append(table([*_figure_rows(summary, form), *_check_rows(summary, findings)], "<<"))
-    print("\n\n".join(sections))
+    show_page("\n\n".join(sections))
     return 0
 
 

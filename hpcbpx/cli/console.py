@@ -6,7 +6,6 @@ Every line passes through `printable`, so no name of a file, dataset, host or co
 import contextlib
 import io
 import os
-import re
 import sys
 import time
 import traceback
@@ -16,26 +15,20 @@ from typing import TextIO
 
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.environment import number
+from hpcbpx.printable import printable
 
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 300.0
-# C0, DEL and C1; line separators; marks that change the direction of writing; bytes that are not UTF-8.
-_UNSAFE = re.compile(
-    r"[\x00-\x1f\x7f-\x9f\u2028\u2029\u061c\u200e\u200f\u202a-\u202e\u2066-\u2069\ud800-\udfff]"
-)
-
-
-def printable(text: str) -> str:
-    """Return the text as one line, with control characters written as escapes such as ``\\x1b``.
-
-    Applying it twice changes nothing more.
-    """
-    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def show(*lines: str) -> None:
     """Print the lines that are a command's result. If stdout cannot take them, the command fails."""
     sys.stdout.write("".join(f"{printable(line)}\n" for line in lines))
+
+
+def show_page(text: str) -> None:
+    """Print text of several lines. Names in it must be `printable` already, or they could add lines."""
+    show(*text.split("\n"))
 
 
 def prepare_streams() -> None:

@@ -17,6 +17,7 @@ import argparse
 import numpy as np
 
 from hpcbpx.cli.console import Console
+from hpcbpx.cli.files import output_name
 from hpcbpx.errors import InputError
 from hpcbpx.io.operands import split_spec
 from hpcbpx.io.result import ResultFile
@@ -31,7 +32,9 @@ _SCALES = np.array([float(f"1e{7 * column % 17 - 8}") for column in range(17)])
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("output", metavar="FILE[:DATASET]", help="other datasets in the file are kept")
+    parser.add_argument(
+        "output", type=output_name, metavar="FILE[:DATASET]", help="other datasets in the file are kept"
+    )
     parser.add_argument("--shape", type=_count, nargs=2, required=True, metavar=("ROWS", "COLUMNS"))
     parser.add_argument("--kind", choices=["normal", "integers", "scaled"], help="see above")
     parser.add_argument(

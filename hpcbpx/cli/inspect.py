@@ -15,10 +15,11 @@ from pathlib import Path
 import numpy as np
 
 from hpcbpx.errors import InputError
-from hpcbpx.io.catalogue import Entry, choose, examine, label_of, printable
+from hpcbpx.io.catalogue import Entry, choose, examine, label_of
 from hpcbpx.io.formats import open_container
 from hpcbpx.io.operands import split_spec
 from hpcbpx.io.source import Container, Reading, format_shape, naming
+from hpcbpx.printable import printable
 from hpcbpx.sizes import format_size
 
 _SHOWN = 40

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from hpcbpx.cli.console import Console
+from hpcbpx.cli.files import LARGEST_REPORT
 from hpcbpx.cli.summary import summarise, troubles
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.product import Product
@@ -22,6 +23,7 @@ from hpcbpx.io.result import ResultFile
 from hpcbpx.options import Options
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
+_ALREADY_FINISHED = "already_finished"  # from `run_job` to `finish`; it is not stored
 _OTHER_FORMATS = (".csv", ".jld2", ".mat", ".mtx", ".npy", ".npz", ".txt")
 
 
@@ -68,6 +70,7 @@ def run_job(
                 _warn_of_hopeless_drill(options, len(product.setting.nodes), console)
             if path.suffix.lower() in _OTHER_FORMATS:
                 console.warn(f"{path} is written as HDF5, whatever its name says; end the name in .h5")
+            already_finished = result.finished
             resumed = result.finished or result.resumed
             if resumed and not result.finished:
                 console.say("resuming from the checkpoint")
@@ -88,6 +91,7 @@ def run_job(
             "a": a.label,
             "b": b.label,
             "resumed": resumed,
+            _ALREADY_FINISHED: already_finished,
             "output": f"{path}:/{(dataset or 'C').lstrip('/')}",
         }
 
@@ -98,7 +102,8 @@ def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, co
         # A node that was computing until the cut-off is only slow, however long its last batch takes.
         if node["lost_ranks"] == node["ranks"] and node["state"] not in ("faulty", "slow"):
             node["state"] = "lost"
-    if args.report:
+    already_finished = report.pop(_ALREADY_FINISHED, False)
+    if args.report and not (already_finished and _describes_same_result(Path(args.report), report)):
         try:
             write_atomically(Path(args.report), json.dumps(report, indent=1).encode() + b"\n")
         except RunError as error:
@@ -109,6 +114,23 @@ def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, co
         console.say(line)
     for line, serious in troubles(report):
         (console.warn if serious else console.say)(line)
+
+
+def _describes_same_result(path: Path, report: dict[str, Any]) -> bool:
+    """Whether the file holds the report of the run that computed this result, which must not be lost."""
+    try:
+        if not path.is_file() or path.stat().st_size > LARGEST_REPORT:
+            return False
+        old = json.loads(path.read_bytes())
+        (old_file, old_name), (file, name) = (
+            split_spec(x["output"], must_exist=False) for x in (old, report)
+        )
+        # The earlier run may have named the file from another directory.
+        same_file = old_file.samefile(file) if old_file.exists() else old_file.name == file.name
+        keys = ("depth", "rows", "columns", "dtype")
+        return same_file and old_name == name and all(old[key] == report[key] for key in keys)
+    except (OSError, ValueError, LookupError, TypeError, RecursionError):
+        return False
 
 
 def _identity(a: Operand, b: Operand, args: argparse.Namespace) -> dict[str, str]:

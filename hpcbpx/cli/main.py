@@ -31,6 +31,8 @@ EXAMPLES = """examples:
 
 
 class Parser(argparse.ArgumentParser):
+    """Raises InputError for a bad command line, where argparse would print and exit."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see '{self.prog} --help'")
 
@@ -71,8 +73,8 @@ def main(words: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return report_failure(RunError("interrupted"))
     except Exception as error:
-        # All ranks meet a mistake in the command line alike. Were they all to fail, the launcher might
-        # end rank 0 before it has spoken.
+        # Every rank sees the same mistake in the command line. Only rank 0 fails, since the launcher
+        # might otherwise kill it before it has printed the message.
         collective = isinstance(error, InputError) and (args is None or args.command == "multiply")
         if collective and (launch := launched()) and launch.rank:
             return 0

@@ -12,7 +12,7 @@ examples:
 import argparse
 import json
 
-from hpcbpx.cli.console import Console
+from hpcbpx.cli.console import Console, show, show_page
 from hpcbpx.paper.closed_forms import corrected_latency, printed_latency
 from hpcbpx.paper.latency import expected_latency
 from hpcbpx.paper.montecarlo import MOST_TRIALS, Estimate, simulate
@@ -57,9 +57,9 @@ def run(args: argparse.Namespace) -> int:
         simulated = simulate(system, count("trials", args.trials, least=2, most=MOST_TRIALS), seed)
 
     if args.json:
-        print(json.dumps(_as_object(system, phases, simulated, depth)))
+        show(json.dumps(_as_object(system, phases, simulated, depth)))
     else:
-        print(_latency_table(args.form, phases, simulated), _traffic_table(system, depth), sep="\n\n")
+        show_page(f"{_latency_table(args.form, phases, simulated)}\n\n{_traffic_table(system, depth)}")
     if reason := obstacle(system):
         Console(quiet=False).warn(f"no such code can exist: {reason}")
     return 0

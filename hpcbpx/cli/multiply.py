@@ -14,6 +14,7 @@ import os
 import sys
 
 from hpcbpx.cli.console import Console
+from hpcbpx.cli.files import output_name
 from hpcbpx.errors import InputError
 from hpcbpx.host.launcher import INSTALL_MPI, inherited_launch, launched, mpi_library
 from hpcbpx.host.mpiexec import become_launcher
@@ -74,6 +75,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "-o",
         "--output",
         required=True,
+        type=output_name,
         metavar="FILE[:DATASET]",
         help="an HDF5 file; the dataset is /C unless named",
     )
@@ -108,7 +110,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="NODE:SPEED",
         help="drill: that node runs at that share of its speed",
     )
-    add("--report", metavar="FILE", help="write the facts of the run as JSON")
+    add("--report", type=output_name, metavar="FILE", help="write the facts of the run as JSON")
     add("-q", "--quiet", action="store_true", help="print only warnings and errors")
     add_scheme_arguments(parser)
 

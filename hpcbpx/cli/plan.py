@@ -19,10 +19,13 @@ import contextlib
 import json
 import math
 import statistics
-from pathlib import Path
+import threading
 
 import numpy as np
 
+from hpcbpx.cli import plan_limits
+from hpcbpx.cli.console import Console, show, show_page
+from hpcbpx.cli.files import report_to_read
 from hpcbpx.cli.multiply import add_scheme_arguments, options_from
 from hpcbpx.errors import InputError
 from hpcbpx.host.cores import usable_cores
@@ -30,6 +33,7 @@ from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import SCHEMES, Options
 from hpcbpx.paper.parameters import count, positive
 from hpcbpx.plan.work import Shape
+from hpcbpx.printable import printable
 from hpcbpx.simulate import weather
 from hpcbpx.simulate.advice import advise
 from hpcbpx.simulate.case import MESSAGE_SECONDS, Case
@@ -41,9 +45,10 @@ from hpcbpx.sizes import parse_size
 _TYPES = ("float32", "float64", "complex64", "complex128", "int64")
 _MEMORY = 16 << 30
 _GFLOPS = 50
-_MANY_NODES = 12  # each day then takes longer to play, and days are more alike
-_MOST_NODES = 16_384
+_MANY_NODES = 12  # From here on one day is enough: each takes longer to play, and they differ less.
 _MOST_PROCESSES = 6
+_SILENT_SECONDS = 20.0
+_STILL_PLAYING = "still playing; one --scheme, a given --tolerate and --days 1 are quickest"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -70,7 +75,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     one = parser.add_argument_group("its bad days").add_mutually_exclusive_group().add_argument
     one("--stragglers", default="exponential", metavar="MODEL", help="see above")
     one("--straggle", action="append", metavar="NODE:SPEED", help="that node runs at that share of its speed")
-    one("--speeds-from", type=Path, metavar="REPORT", help="the nodes and speeds of an earlier --report")
+    one(
+        "--speeds-from",
+        type=report_to_read,
+        metavar="REPORT",
+        help="the nodes and speeds of an earlier --report",
+    )
     add("--days", metavar="N", help=f"bad days to play (default: 3, or 1 from {_MANY_NODES} nodes)")
     add("--seed", default="0", help="of the bad days (default: 0)")
     add_scheme_arguments(parser)
@@ -84,15 +94,21 @@ def run(args: argparse.Namespace) -> int:
     past = read_report(args.speeds_from) if args.speeds_from else None
     case = _case(args, options, past)
     days = _weather(args, options, past, len(case.node_sizes))
-    schemes = [args.scheme] if args.scheme else SCHEMES
-    # A mistake that would only strike some schemes from the list is still a mistake.
-    case.setting(options)
+    plan_limits.check_request(case, options, args.full)
+    skipped = {} if args.scheme else plan_limits.left_out(case, options, args.full)
+    schemes = [args.scheme] if args.scheme else [name for name in SCHEMES if name not in skipped]
     processes = 1 if args.scheme else min(len(usable_cores()), _MOST_PROCESSES)
-    advice = advise(case, options, schemes, days, args.full, processes)
+    patience = threading.Timer(_SILENT_SECONDS, Console(quiet=False).note, [_STILL_PLAYING])
+    patience.start()
+    try:
+        advice = advise(case, options, schemes, days, args.full, processes)
+    finally:
+        patience.cancel()
+    advice.refusals.update(skipped)
     if args.json:
-        print(json.dumps(as_object(case, days, advice)))
+        show(json.dumps(as_object(case, days, advice)))
     else:
-        print(*as_lines(case, days, advice), sep="\n")
+        show_page("\n".join(as_lines(case, days, advice)))
     return 0
 
 
@@ -115,6 +131,7 @@ def _case(args: argparse.Namespace, options: Options, past: PastRun | None) -> C
     memory = _MEMORY if options.memory is None else options.memory
     disk_rate = _rate("--disk-rate", args.disk_rate)
     sizes = _node_sizes(args, past)
+    plan_limits.check_cluster(sizes)
     return Case(shape, arithmetic, sizes, memory, machine, disk_rate, gram, args.read_on == "nodes")
 
 
@@ -155,8 +172,8 @@ def _node_sizes(args: argparse.Namespace, past: PastRun | None) -> tuple[int, ..
         raise InputError(
             "give the cluster's size with --nodes N, or an earlier run with --speeds-from REPORT"
         )
-    ranks = count("--ranks-per-node", args.ranks_per_node or 1, most=1024)
-    return (ranks,) * count("--nodes", args.nodes, most=_MOST_NODES)
+    ranks = count("--ranks-per-node", args.ranks_per_node or 1, most=plan_limits.MOST_RANKS_PER_NODE)
+    return (ranks,) * count("--nodes", args.nodes, most=plan_limits.MOST_NODES)
 
 
 def _weather(args: argparse.Namespace, options: Options, past: PastRun | None, nodes: int) -> weather.Weather:
@@ -165,11 +182,12 @@ def _weather(args: argparse.Namespace, options: Options, past: PastRun | None, n
             index: 1.0 if node.state == "idle" else node.speed if node.state in ("ok", "slow") else 0.0
             for index, node in enumerate(past.nodes)
         }
-        return weather.given(speeds, nodes, f"the speeds in {args.speeds_from}")
+        return weather.given(speeds, nodes, printable(f"the speeds in {args.speeds_from}"))
     if options.straggle:
         listed = ", ".join(f"node {node} at {speed:g}" for node, speed in options.straggle)
         return weather.given(dict(options.straggle), nodes, listed)
-    days = count("--days", args.days or (3 if nodes < _MANY_NODES else 1), most=1000)
+    days = count("--days", args.days or (3 if nodes < _MANY_NODES else 1), most=plan_limits.MOST_DAYS)
+    plan_limits.check_days(days, nodes)
     return weather.modelled(args.stragglers, nodes, days, count("--seed", args.seed, least=0))
 
 

@@ -14,6 +14,7 @@ import warnings
 from pathlib import Path
 
 from hpcbpx.cli.console import show
+from hpcbpx.cli.files import output_name, report_to_read
 from hpcbpx.errors import InputError
 from hpcbpx.io.publish import check_writable, write_atomically
 from hpcbpx.simulate.past_run import read_report
@@ -22,11 +23,13 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("report", type=Path, metavar="REPORT", help="a file from 'hpcbpx multiply --report'")
+    parser.add_argument(
+        "report", type=report_to_read, metavar="REPORT", help="a file from 'hpcbpx multiply --report'"
+    )
     parser.add_argument(
         "-o",
         "--output",
-        type=Path,
+        type=output_name,
         metavar="FILE",
         help="a .png, .svg or .pdf (default: REPORT's name, .png)",
     )
@@ -34,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     past = read_report(args.report)
-    output = args.output or args.report.with_suffix(".png")
+    output = Path(args.output) if args.output else args.report.with_suffix(".png")
     if output.suffix.lower() not in _SUFFIXES:
         raise InputError(f"cannot tell the format of {output}; end its name with {', '.join(_SUFFIXES)}")
     if os.path.realpath(output) == os.path.realpath(args.report):

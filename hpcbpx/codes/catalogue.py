@@ -1,7 +1,7 @@
 """From what the user asked for to a code."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -11,9 +11,12 @@ from hpcbpx.codes.code import Code
 from hpcbpx.codes.families import FIXED, best_array_code, family_code
 from hpcbpx.codes.names import CodeName, parse_name, unknown_name
 from hpcbpx.errors import InputError
+from hpcbpx.printable import printable
 
 MAX_TERMS = 5_000_000
 """The most block numbers that a code is spelled out with."""
+MAX_BLOCKS_IN_USE = 20_000
+"""The most blocks of a code that a product uses. The master's memory grows with their square."""
 MAX_ARRAY_NODES = 1024
 MAX_MOJETTE_NODES = 1_000_000
 
@@ -48,8 +51,13 @@ def select_code(scheme: str, name: str | None, nodes: int, tolerate: int | None,
     if parsed is None:
         return code_from_file(name, tolerate)
     if parsed.family == "mojette":
-        return mojette_form(parsed, nodes, tolerate, strips).build()
-    return array_code(parsed.family, nodes, tolerate, parsed.numbers.get("b"), strips)
+        form = mojette_form(parsed, nodes, tolerate, strips)
+        _require_usable(form.k, form.b)
+        return form.build()
+    code = array_code(parsed.family, nodes, tolerate, None, parsed.numbers.get("b", strips))
+    b = parsed.numbers.get("b", code.b)
+    _require_usable(code.k, b)  # before copies are stacked
+    return code if b == code.b else array_code(parsed.family, nodes, tolerate, b, strips)
 
 
 def code_from_file(name: str, tolerate: int | None) -> Code:
@@ -57,7 +65,8 @@ def code_from_file(name: str, tolerate: int | None) -> Code:
 
     if not (os.path.exists(name) or os.sep in name or name.lower().endswith(".toml")):
         raise unknown_name(name)
-    return read_code(Path(name), tolerate)
+    code = read_code(Path(name), tolerate)
+    return replace(code, name=printable(code.name))  # It is named after its file, and appears in warnings.
 
 
 @lru_cache(maxsize=64)
@@ -111,6 +120,14 @@ def _tolerance(nodes: int, tolerate: int | None) -> int:
     if not 0 <= tolerate < nodes:
         raise InputError(f"a code on {nodes} nodes cannot do without {tolerate}; tolerate 0 to {nodes - 1}")
     return tolerate
+
+
+def _require_usable(k: int, b: int) -> None:
+    if k * b > MAX_BLOCKS_IN_USE:
+        raise InputError(
+            f"this code has k·b = {k * b:,} blocks, over the limit of {MAX_BLOCKS_IN_USE:,}; "
+            "lower b or k, or use --scheme mojette without --code"
+        )
 
 
 def _require_size(terms: int) -> None:

@@ -124,6 +124,8 @@ def processor_threshold(code: Code) -> tuple[int, int]:
 
 @dataclass(frozen=True)
 class Findings:
+    """What peeling showed about the losses that a code survives."""
+
     enough_nodes: Survey
     """Losses of as many nodes as the code tolerates."""
     fewer_nodes: Survey | None

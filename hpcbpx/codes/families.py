@@ -14,6 +14,8 @@ from hpcbpx.errors import InputError
 
 @dataclass(frozen=True)
 class Family:
+    """Exact codes of one construction, at the sizes for which it works."""
+
     scope: str
     """The sizes that exist, in words."""
     natural_k: Callable[[int], int]

@@ -14,6 +14,8 @@ _ALIASES = {"shortened-b-code": "b-code", "single-parity": "parity"}
 
 @dataclass
 class CodeName:
+    """The parts of a `--code` text: the family, and the options after the colon."""
+
     family: str
     numbers: dict[str, int] = field(default_factory=dict)
     systematic: bool = False

@@ -11,6 +11,8 @@ from hpcbpx.codes.grid import is_gray
 
 @dataclass(frozen=True)
 class Summary:
+    """The size, degrees and tolerance of a code, without its symbols."""
+
     name: str
     k: int
     b: int

@@ -6,7 +6,7 @@ from typing import Literal
 
 @dataclass(frozen=True)
 class Finding:
-    """With a warning, jobs run but are limited or slower; with a problem, some cannot run."""
+    """One line of `hpcbpx doctor`. With a warning, jobs are limited or slower; with a problem, some fail."""
 
     verdict: Literal["ok", "warning", "problem"]
     subject: str

@@ -14,6 +14,8 @@ _LONGEST_VERSION = 1 << 15  # MPI_MAX_LIBRARY_VERSION_STRING is 8192 in MPICH an
 
 @dataclass(frozen=True)
 class Library:
+    """An MPI library: its `short_name`, and the file that holds it."""
+
     name: str
     path: Path
 

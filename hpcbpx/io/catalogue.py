@@ -9,6 +9,7 @@ from pathlib import Path
 
 from hpcbpx.errors import InputError
 from hpcbpx.io.source import BrokenLink, Container, NotAMatrix, Reading, format_shape, naming
+from hpcbpx.printable import printable
 
 _LISTED = 6
 
@@ -31,11 +32,6 @@ class Entry:
         return printable(
             f"{self.name} ({format_shape(self.shape) if self.shape else self.problem.split(';')[0]})"
         )
-
-
-def printable(text: str) -> str:
-    """Escape what would break a line or steer the terminal."""
-    return "".join(c if c.isprintable() or (c.isspace() and c > "\xa0") else ascii(c)[1:-1] for c in text)
 
 
 def label_of(path: Path, name: str) -> str:

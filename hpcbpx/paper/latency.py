@@ -14,6 +14,8 @@ from hpcbpx.paper.system import System, Wait, workload
 
 
 class Latency(NamedTuple):
+    """The expected time of each phase."""
+
     encode: float
     cluster: float
     decode: float

@@ -15,6 +15,8 @@ _DRAWS_PER_BATCH = 10**6
 
 
 class Estimate(NamedTuple):
+    """The mean of some trials, with its standard error."""
+
     mean: float
     standard_error: float
 

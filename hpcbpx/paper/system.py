@@ -23,6 +23,8 @@ class Wait(NamedTuple):
 
 
 class Workload(NamedTuple):
+    """The master's and each processor's work in dot products, and whom the master waits for."""
+
     encode: float
     decode: float
     per_processor: int

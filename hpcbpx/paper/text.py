@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from fractions import Fraction
 
+from hpcbpx.printable import printable
+
 
 def number(value: float | Fraction) -> str:
     """Whole numbers in full, others to seven digits."""
@@ -13,6 +15,7 @@ def number(value: float | Fraction) -> str:
 
 def table(rows: Sequence[Sequence[str]], align: str) -> str:
     """Pad the columns. `align` has a ``<`` or ``>`` for each."""
+    rows = [[printable(cell) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return "\n".join(
         "  ".join(

@@ -29,6 +29,12 @@ OTHERS = {
     "output is not HDF5": ("multiply A.h5 B.h5 -o huge.npy", "huge.npy", "HDF5"),
     "unwritable report": (f"{JOB} --report nowhere/run.json", "nowhere"),
     "report on an operand": (f"{JOB} --report B.h5", "would replace"),
+    "dash as the output": ("multiply A.h5 B.h5 -o -", "standard output"),
+    "dash with a dataset": ("multiply A.h5 B.h5 --output=-:/C", "standard output"),
+    "dash as the report": (f"{JOB} --report -", "/dev/stdout"),
+    "dash as a test matrix": ("generate - --shape 2 2", "standard output"),
+    "dash as a picture": ("report run.json -o -", "standard output"),
+    "huge code": (f"{JOB} --code mojette:systematic,b=1000000", "limit of 20,000"),
     "negative tolerate": (f"{JOB} --tolerate -1", "at least 0"),
     "tolerate over 8": (f"{JOB} --tolerate 9", "the most is 8"),
     "no ranks": (f"{JOB} --ranks 0", "--ranks", "at least 1"),
@@ -118,3 +124,11 @@ sys.exit(main())
     if target.endswith("on_orders"):  # such a worker can only abort, which leaves the master no time to tidy
         after = {path: content for path, content in after.items() if not path.match(".C.h5.hpcbpx-*")}
     assert after == before
+
+
+@pytest.mark.parametrize("line", ["report huge.json", "plan --shape 9 9 9 --speeds-from huge.json"])
+def test_a_huge_report_is_not_read(operands, command, line):
+    with open("huge.json", "wb") as file:
+        file.write(b"{")
+        file.truncate(1 << 30)
+    assert_failed(command(line), 2, "limit of 256.0 MiB")

@@ -74,6 +74,21 @@ def test_overwrite_replaces_and_resume_keeps(operands, command):
     assert files() == before
 
 
+def test_resuming_a_finished_job_keeps_only_its_own_report(operands, command):
+    succeeded(command(f"{JOB} --resume --report run.json"))
+    before = files()
+    succeeded(command(f"multiply A.h5 B.h5 -o {Path('C.h5').absolute()} --resume --report run.json"))
+    assert files() == before
+    assert report()["rounds"] == 1
+
+    succeeded(command("multiply A.h5 B.h5 -o D.h5 --report other.json"))
+    Path("torn.json").write_text("{")
+    for name in ("other.json", "torn.json", "new.json"):
+        succeeded(command(f"{JOB} --resume --report {name}"))
+        assert (report(name)["output"], report(name)["rounds"]) == ("C.h5:/C", 0)
+        assert report(name).keys() == report().keys()
+
+
 @pytest.mark.parametrize(
     ("options", "stored"),
     [

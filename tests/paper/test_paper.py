@@ -140,6 +140,16 @@ def test_experiments_as_editors_save_them(tmp_path, encoding):
         assert load(path).title == "café"
 
 
+def test_huge_experiments_and_a_dash_are_refused(run_changed, tmp_path, capsys, monkeypatch):
+    assert run_changed("table-4-traffic", "version", "#" * (1 << 20) + "\nversion") == 2
+    assert run_changed("figure-4-latency", "values = [", "values = [" + "9, " * 10_000) == 2
+    monkeypatch.chdir(tmp_path)
+    assert main([".", "-"]) == 2
+    assert not (tmp_path / "-").exists()
+    messages = capsys.readouterr().err
+    assert all(cause in messages for cause in ("at most 1.0 MiB", "at most 10,000 points", "standard output"))
+
+
 def test_bad_directories(run_changed, tmp_path, capsys):
     assert main([str(tmp_path / "absent"), str(tmp_path / "out")]) == 2
     (tmp_path / "out").touch()

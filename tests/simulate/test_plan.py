@@ -102,7 +102,23 @@ def test_speeds_from_a_report(advice):
         ("--shape 9 9 9 --nodes 2 --modulus 4", "prime"),
         ("--shape 900 900 900 --nodes 2 --memory 1K", "memory"),
         ("--shape 9 9 9 --speeds-from run.json", "run.json"),
+        ("--shape 9 9 9 --nodes 16384 --ranks-per-node 1024", "limit of 2,097,152"),
+        ("--shape 9 9 9 --nodes 2000 --days 1000", "limit of 1,000,000"),
+        ("--shape 9 9 9 --nodes 3 --code mojette:systematic,b=1000000", "limit of 20,000"),
+        ("--shape 9 9 9 --nodes 1000 --scheme array", "limit of 64"),
+        ("--shape 9 9 9 --nodes 100 --code parity", "limit of 64"),
+        ("--shape 9 9 9 --nodes 5000 --full", "limit of 4,096"),
+        ("--shape 1e6 1e6 1e6 --nodes 8 --full", "limit of 100,000"),
+        ("--shape 9 1e8 1e8 --nodes 2 --memory 10P", "limit of 16.0 TiB"),
     ],
 )
 def test_bad_input(refusal, words, cause):
     assert cause in refusal(f"plan {words}")
+
+
+def test_a_comparison_on_many_nodes_leaves_out_the_array_scheme(advice, monkeypatch):
+    monkeypatch.setattr("hpcbpx.cli.plan.SCHEMES", ("array", "uncoded"))
+    monkeypatch.setattr("hpcbpx.cli.plan.usable_cores", lambda: {0})
+    answer = advice("plan --shape 99 99 99 --nodes 1000 --stragglers none")
+    assert list(rows_of(answer)) == ["uncoded"]
+    assert "--scheme array" in answer["refused"]["array"]

@@ -12,15 +12,18 @@ import io
 import sys
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from hpcbpx.errors import InputError
 from hpcbpx.paper.reproduce import figures, report
 from hpcbpx.paper.reproduce.cells import Cell, compare
 from hpcbpx.paper.reproduce.experiment import load
+from hpcbpx.printable import printable
 
 
 class Result(NamedTuple):
+    """All that was computed for one experiment file."""
+
     name: str
     title: str
     cells: list[Cell]
@@ -37,6 +40,8 @@ def run_experiment(path: Path) -> Result:
 
 def regenerate(inputs: Path, output: Path) -> bool:
     """Return whether every cell passes. Nothing is written unless every file is sound."""
+    if str(output) == "-":
+        raise InputError("the figures cannot go to standard output; name a directory instead of '-'")
     results = [run_experiment(path) for path in sorted(inputs.glob("*.toml"))]
     if not results:
         raise InputError(f"{inputs} holds no experiment files; give a directory such as inputs/paper")
@@ -53,14 +58,14 @@ def regenerate(inputs: Path, output: Path) -> bool:
 
 def _publish(result: Result, output: Path) -> str:
     """Write the figure with its data, and return the experiment's part of the report."""
-    lines = [f"== {result.title}"]
+    lines = [f"== {printable(result.title)}"]
     if result.panels:
         picture = output / f"{result.name}.png"
-        figures.draw(result.title, result.panels, picture)
+        figures.draw(printable(result.title), result.panels, picture)
         points = io.StringIO()
         csv.writer(points).writerows([("panel", "curve", "x", "y"), *figures.data(result.panels)])
         _write(picture.with_suffix(".csv"), points.getvalue())
-        lines.append(f"drawn in {picture}")
+        lines.append(printable(f"drawn in {picture}"))
     if result.cells:
         lines.append(report.comparison(result.cells))
     return "\n".join(lines)
@@ -75,8 +80,13 @@ def _write(path: Path, text: str) -> None:
         partial.unlink(missing_ok=True)
 
 
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        super().error(printable(message))
+
+
 def main(words: Sequence[str] | None = None) -> int:
-    parser = argparse.ArgumentParser(
+    parser = _Parser(
         prog="python -m hpcbpx.paper.reproduce",
         description=__doc__,
         formatter_class=argparse.RawDescriptionHelpFormatter,

@@ -22,6 +22,8 @@ MOST_STANDARD_ERRORS = 5
 
 @dataclass(frozen=True)
 class Cell:
+    """One value that the paper prints, with ours and the range in which they agree."""
+
     row: str
     quantity: str
     ours: Value

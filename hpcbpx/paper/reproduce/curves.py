@@ -22,6 +22,8 @@ _MOST_PROJECTIONS = 10**6
 
 @dataclass
 class Curve:
+    """One line of a plot."""
+
     label: str
     series: int | None
     """Chooses the colour. None is a gray line of reference."""
@@ -35,6 +37,8 @@ class Curve:
 
 @dataclass(frozen=True)
 class Plot:
+    """A panel of curves, with its labels and scales."""
+
     title: str
     x_label: str
     y_label: str

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from hpcbpx.errors import InputError
+from hpcbpx.sizes import format_size
 from hpcbpx.tomltext import parse_toml
 
 VERSION = 1
+_MOST_BYTES = 1 << 20
 
 Table = dict[str, Any]
 T = TypeVar("T")
@@ -18,6 +20,8 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Experiment:
+    """The content of one experiment file."""
+
     title: str
     parameters: Table
     """What all rows and panels share."""
@@ -27,10 +31,13 @@ class Experiment:
 
 def load(path: Path) -> Experiment:
     try:
-        # Decimal keeps the number of digits that the paper prints.
-        content = parse_toml(path.read_bytes(), parse_float=Decimal)
+        with path.open("rb") as file:
+            text = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise InputError(f"cannot read it: {error.strerror}") from None
+    if len(text) > _MOST_BYTES:
+        raise InputError(f"an experiment file has at most {format_size(_MOST_BYTES)}; split it")
+    content = parse_toml(text, parse_float=Decimal)  # Decimal keeps the digits that the paper prints.
     if content.pop("version", None) != VERSION:
         raise InputError(f"this release reads experiments that say 'version = {VERSION}'")
     return call(_experiment, content)

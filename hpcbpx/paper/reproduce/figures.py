@@ -1,5 +1,6 @@
 """Draw the panels of an experiment."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,6 +20,7 @@ from hpcbpx.paper.reproduce.curves import Plot
 from hpcbpx.paper.reproduce.experiment import Experiment, call, choose
 
 _MOST_PANELS = 4
+_MOST_POINTS = 10_000
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,12 @@ def compute(experiment: Experiment) -> list[Panel]:
     if len(experiment.panels) > _MOST_PANELS:
         raise InputError(f"a figure has at most {_MOST_PANELS} panels; split the file")
     tables = [experiment.parameters | panel for panel in experiment.panels]
+    for keys in tables:
+        points = math.prod(len(value) for value in keys.values() if isinstance(value, list))
+        if points > _MOST_POINTS:
+            raise InputError(
+                f"a panel has at most {_MOST_POINTS:,} points, not {points:,}; shorten its lists"
+            )
     return [call(choose("a panel's kind", keys.pop("kind", None), _KINDS), keys) for keys in tables]
 
 
