@@ -2,10 +2,24 @@
 
 import re
 from decimal import Decimal
+from typing import NamedTuple
 
 from hpcbpx.errors import InputError
 
 _PREFIXES = "KMGTP"
+
+
+class Limit(NamedTuple):
+    """The bytes that a limit on memory leaves free, and its name for messages. `min` finds the tightest."""
+
+    room: int
+    name: str = ""
+
+    def share(self, fraction: float) -> "Limit":
+        return Limit(max(int(self.room * fraction), 0), self.name)
+
+
+UNLIMITED = Limit(1 << 62)
 
 
 def parse_size(text: str) -> int:

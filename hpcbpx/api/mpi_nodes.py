@@ -69,7 +69,10 @@ def join(comm: MPI.Intracomm, ranks_per_node: int | None, options: Options) -> M
             "call that cluster's multiply, leave its with block first, or pass comm=MPI.COMM_SELF"
         )
     try:
-        session = Session(comm, ranks_per_node, bool(options.tolerate), options.timeout)
+        tolerate = options.tolerate or 0
+        session = Session(
+            comm, ranks_per_node, bool(tolerate), options.timeout, memory=options.memory, tolerate=tolerate
+        )
     except RunError:
         program_exit().on_workers_out_of_reach("set-up did not finish")
         raise

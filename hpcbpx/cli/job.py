@@ -42,11 +42,16 @@ def open_operands(args: argparse.Namespace) -> Iterator[tuple[Operand, Operand]]
 
 
 def run_job(
-    args: argparse.Namespace, options: Options, coordinator: Coordinator, blas_threads: int, console: Console
+    args: argparse.Namespace,
+    options: Options,
+    coordinator: Coordinator,
+    blas_threads: int,
+    console: Console,
+    operands: tuple[Operand, Operand] | None = None,
 ) -> dict[str, Any]:
-    """Returns the report."""
+    """Returns the report. `operands` are those of `open_operands`, if the caller has opened them."""
     path, dataset = split_spec(args.output, must_exist=False)
-    with _interruptible(), open_operands(args) as (a, b):
+    with _interruptible(), contextlib.nullcontext(operands) if operands else open_operands(args) as (a, b):
         if args.report is not None:
             code_file = [Path(options.code)] if options.code and os.path.isfile(options.code) else []
             _check_report(Path(args.report), [path, *a.files, *b.files, *code_file])

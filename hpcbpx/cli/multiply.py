@@ -17,7 +17,9 @@ from hpcbpx.cli.console import Console
 from hpcbpx.cli.files import output_name
 from hpcbpx.errors import InputError
 from hpcbpx.host.launcher import INSTALL_MPI, inherited_launch, launched, mpi_library
+from hpcbpx.host.memory import check_room_to_start
 from hpcbpx.host.mpiexec import become_launcher
+from hpcbpx.numerics.compiling import compiling
 from hpcbpx.options import CHOICES, Options, whole_number
 
 
@@ -120,6 +122,8 @@ def run(args: argparse.Namespace) -> int:
     ranks = None if args.ranks is None else whole_number("--ranks", args.ranks, 1)
     launch = launched()
     console = Console(args.quiet)
+    check_room_to_start(with_mpi=(ranks or 1) > 1 or bool(launch and launch.size != 1))
+    compiling.say = console.note
     if launch and launch.size != 1:
         if ranks and launch.size and ranks != launch.size:
             raise InputError(
@@ -143,8 +147,9 @@ def run(args: argparse.Namespace) -> int:
         )
 
     from hpcbpx.cli.job import finish, run_job
+    from hpcbpx.numerics.select import always_needs_kernels
     from hpcbpx.transport.local import local_coordinator
 
-    coordinator = local_coordinator()
+    coordinator = local_coordinator(options.memory, always_needs_kernels(options.modulus))
     finish(run_job(args, options, coordinator, coordinator.threads, console), [], args, console)
     return 0

@@ -2,9 +2,11 @@
 
 import argparse
 import contextlib
+import functools
 import os
 import signal
 import socket
+import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, NoReturn
 
@@ -12,27 +14,20 @@ from hpcbpx.cli.console import Console, report_failure
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.holder import end_with_launcher, follow_master, hold_master, hold_worker
 from hpcbpx.host.launcher import INSTALL_MPI, Launch, mismatch, mpi_library
+from hpcbpx.host.mpi_settings import apply_settings, is_first_on_host, lack_of_room_for_queues
 from hpcbpx.host.step import kill_step
 from hpcbpx.options import Options
 
 if TYPE_CHECKING:
+    from hpcbpx.io.operands import Operand
+    from hpcbpx.plan.layout import Layout
     from hpcbpx.transport.mpi_session import Session
 
 _LEAVING_SECONDS = 1.0
 _HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
-_SETTINGS = {
-    # Messages to frozen ranks hold cells of a pool that all destinations share; there are 64 by default.
-    "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": "256",
-    # MPICH 4 otherwise checks each page of a shared window for an address that is free on all ranks.
-    "MPIR_CVAR_SHM_SYMHEAP_RETRY": "0",
-    # An idle OpenBLAS thread otherwise spins for a tenth of a second, on a core that a worker needs.
-    "OPENBLAS_THREAD_TIMEOUT": "18",
-    # Only shared windows are used, and this component prints errors while declining them.
-    "OMPI_MCA_osc": "^ucx",
-}
 
 
-def prepare_rank(launch: Launch) -> str:
+def prepare_rank(launch: Launch, survive_deaths: bool = True) -> str:
     """Fork the holder, and ready MPI without starting it. Returns the library's name."""
     if launch.rank:
         hold_worker()
@@ -41,8 +36,7 @@ def prepare_rank(launch: Launch) -> str:
             hold_master(kill_step)
         end_with_launcher()
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # set-up blocks in MPI, and has nothing to clean up
-    for name, value in _SETTINGS.items():
-        os.environ.setdefault(name, value)
+    apply_settings(survive_deaths)
     library = mpi_library()
     if library is None:
         raise InputError(f"a launcher started several ranks, but no MPI library was found; {INSTALL_MPI}")
@@ -52,6 +46,13 @@ def prepare_rank(launch: Launch) -> str:
     import mpi4py
 
     mpi4py.rc.initialize = False
+    if refusal := lack_of_room_for_queues(library):
+        from hpcbpx.transport import mpi_exit
+
+        if is_first_on_host():
+            mpi_exit.abort(report_failure(refusal))
+        time.sleep(_LEAVING_SECONDS)  # a launcher may end the job when the first rank leaves
+        raise refusal
     return library
 
 
@@ -83,22 +84,20 @@ def starting_mpi(launch: Launch, library: str, timeout: float, threads: bool = F
 
 
 def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
-    library = prepare_rank(launch)
+    library = prepare_rank(launch, survive_deaths=options.tolerate != 0)
     from mpi4py import MPI
 
     from hpcbpx.transport import mpi_exit
 
     try:
         with starting_mpi(launch, library, options.timeout):
+            pass  # the Session has its own timeout
+        if launch.rank:
             from hpcbpx.transport.mpi_session import Session
 
-            if not launch.rank:
-                import hpcbpx.cli.job  # noqa: F401  (while the workers are busy with their own imports)
-            session = Session(MPI.COMM_WORLD, args.ranks_per_node, bool(options.tolerate), 0.0)
-        if session.coordinator is None:
-            session.serve()
+            Session(MPI.COMM_WORLD, None, False, 0.0).serve()
             mpi_exit.finalize(0, guarded=False)
-        status, lost = _lead(session, args, options, console)
+        status, lost = _lead(args, options, console)
     except Exception as error:
         if launch.rank and MPI.Is_initialized():
             with contextlib.suppress(MPI.Exception):
@@ -109,17 +108,63 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
     mpi_exit.finalize(status, guarded=True)
 
 
-def _lead(
-    session: "Session", args: argparse.Namespace, options: Options, console: Console
-) -> tuple[int, list[int]]:
+def _lead(args: argparse.Namespace, options: Options, console: Console) -> tuple[int, list[int]]:
     """Returns the exit status, and the ranks that are lost."""
+    from mpi4py import MPI
+
+    from hpcbpx.cli.job import open_operands
+    from hpcbpx.numerics.select import always_needs_kernels
+    from hpcbpx.transport.mpi_session import Session
+
+    with contextlib.ExitStack() as files:
+        # The operands are opened first, since their shapes set the size of the windows.
+        try:
+            operands = files.enter_context(open_operands(args))
+        except Exception as error:
+            status = report_failure(error)
+            session = Session(MPI.COMM_WORLD, MPI.COMM_WORLD.size, False, options.timeout, memory=0)
+            return status, session.stop(_LEAVING_SECONDS)
+        session = Session(
+            MPI.COMM_WORLD,
+            args.ranks_per_node,
+            bool(options.tolerate) or always_needs_kernels(options.modulus),
+            options.timeout,
+            memory=options.memory,
+            tolerate=0 if options.scheme == "uncoded" else options.tolerate or 0,
+            need=functools.partial(_window_needed, operands, options),
+        )
+        return _multiply(session, operands, args, options, console)
+
+
+def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layout: "Layout") -> int:
+    from hpcbpx.engine.setting import Setting
+    from hpcbpx.numerics.select import arithmetic_for
+    from hpcbpx.plan.rounds import window_for
+    from hpcbpx.plan.work import Shape
+
+    a, b = operands
+    try:
+        arithmetic = arithmetic_for(a.dtype, b.dtype, options.modulus)
+        setting = Setting.of(layout, options, Shape(*a.shape, b.shape[1]), arithmetic, a is b)
+    except InputError:  # The job raises it again, once the workers can be sent away.
+        return 0
+    return window_for(setting.scheme, setting.problem)
+
+
+def _multiply(
+    session: "Session",
+    operands: tuple["Operand", "Operand"],
+    args: argparse.Namespace,
+    options: Options,
+    console: Console,
+) -> tuple[int, list[int]]:
     from mpi4py import MPI
 
     from hpcbpx.cli.job import finish, run_job
 
     assert session.coordinator is not None
     try:
-        report = run_job(args, options, session.coordinator, session.blas_threads, console)
+        report = run_job(args, options, session.coordinator, session.blas_threads, console, operands)
     except Exception as error:
         # A worker's abort reaches the master as a signal, which needs no message of its own.
         told = False

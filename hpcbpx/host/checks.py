@@ -33,7 +33,7 @@ def check_shared_memory() -> Finding:
     subject, place = "shared memory", memory.SHARED_MEMORY
     if place.is_dir() and not os.access(place, os.W_OK):
         return Finding("problem", subject, f"{place} is not writable", "mount a tmpfs there, with mode 1777")
-    shared, total = memory.available_shared_memory(), memory.available_memory()
+    shared, total = memory.available_shared_memory(), memory.host_limit().room
     detail = f"{format_size(shared)} free; jobs may use {format_size(total)} of memory"
     if shared < min(_SCANT_SHARED_MEMORY, total):
         remedy = f"nodes keep their operands in {place}: empty or enlarge it (docker run --shm-size=8g)"

@@ -19,6 +19,7 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "VECLIB_MAXIMUM_THREADS",
 )
+_MOST_OPENBLAS_THREADS = 64  # as NumPy's and SciPy's wheels are built
 
 
 def usable_cores() -> frozenset[int]:
@@ -56,6 +57,12 @@ def threads_for(mine: frozenset[int], others: Sequence[frozenset[int]]) -> int:
 def thread_settings() -> dict[str, str]:
     """Return the variables with which the user has chosen the number of BLAS threads."""
     return {name: value for name in THREAD_VARIABLES if (value := os.environ.get(name))}
+
+
+def threads_at_load() -> int:
+    """Return the number of threads that OpenBLAS starts when it is loaded."""
+    chosen = environment.number("OPENBLAS_NUM_THREADS", "GOTO_NUM_THREADS", "OMP_NUM_THREADS")
+    return min(chosen or _MOST_OPENBLAS_THREADS, _MOST_OPENBLAS_THREADS, len(usable_cores()))
 
 
 def blas_libraries() -> list[Any]:

@@ -13,24 +13,37 @@ from collections import deque
 
 import numpy as np
 
+from hpcbpx.host.memory import mapping_limit
+from hpcbpx.sizes import format_size
+
 _SMALLEST = 1 << 17  # malloc reuses what is smaller
-_CHUNK = 1 << 30
+_LARGEST_CHUNK = 1 << 30
+_CHUNKS_IN_LIMIT = 16  # ulimit counts the untouched end of a chunk too
 
 
 def private_memory(size: int) -> np.ndarray:
     """Bytes that take no memory until they are touched."""
-    pages = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    try:
+        pages = mmap.mmap(-1, max(size, 1), flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
+    except OSError as error:
+        raise MemoryError(f"cannot map {format_size(size)}: {error.strerror}") from None
     with contextlib.suppress(AttributeError, OSError):  # a system without huge pages
         pages.madvise(mmap.MADV_HUGEPAGE)
     return np.frombuffer(pages, np.uint8)
 
 
 class _Chunk:
+    """One mapping, whose parts are lent out as arrays."""
+
     def __init__(self, size: int) -> None:
         self._bytes = private_memory(size).data
         self._taken: list[tuple[int, int]] = []
-        # An array can die in any thread and at any moment, so it only leaves a note.
+        # Any thread may free an array at any moment. So its span is only queued, and `take` frees it.
         self._returned: deque[tuple[int, int]] = deque()
+
+    @property
+    def is_unused(self) -> bool:
+        return len(self._taken) == len(self._returned)
 
     def take(self, size: int) -> np.ndarray | None:
         """The first gap that fits, which keeps the touched part of the chunk small."""
@@ -62,7 +75,9 @@ def empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     with _lock:
         lease = next((lease for chunk in _chunks if (lease := chunk.take(size)) is not None), None)
         if lease is None:
-            _chunks.append(_Chunk(max(size, _CHUNK)))
+            _chunks[:] = [chunk for chunk in _chunks if not chunk.is_unused]  # they are too small
+            usual = min(_LARGEST_CHUNK, mapping_limit().room // _CHUNKS_IN_LIMIT)
+            _chunks.append(_Chunk(max(size, usual)))
             lease = _chunks[-1].take(size)
     assert lease is not None
     return lease.view(dtype).reshape(shape)

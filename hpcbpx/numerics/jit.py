@@ -3,6 +3,9 @@
 numba's own cache does not suit a cluster: it raises where no directory is writable, it misses changes
 in the modules that a kernel calls, and ranks that compile different signatures at once race for the
 numbered files of one index. Here each signature has one file, named after all that its code depends on.
+
+That takes private parts of numba. With a release of numba that is not known to have them, `_PublicKernel`
+gets as near as it can with numba's public cache.
 """
 
 import contextlib
@@ -13,16 +16,19 @@ import pickle
 import stat
 import sys
 import tempfile
+import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from hpcbpx.errors import InputError
+from hpcbpx.numerics.compiling import compiling
 
 _PACKAGE = Path(__file__).parent
 # Whoever can write here can already replace the package's bytecode, so it needs no check of ownership.
 _INSTALLED = _PACKAGE / "__pycache__"
 _FORMAT = 1
+_OLDEST_KNOWN_NUMBA, _NEWEST_KNOWN_NUMBA = (0, 60), (0, 68)
 # Kernels allocate nothing, and without reference counts they compile and run faster.
 _OPTIONS: Any = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 INLINE_OPTIONS: Any = {**_OPTIONS, "forceinline": True, "no_cpython_wrapper": True}
@@ -35,6 +41,9 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     dispatcher = numba.njit(**_OPTIONS)(function)
     if dispatcher is function:
         raise InputError("NUMBA_DISABLE_JIT is set, but the kernels only run compiled; unset it")
+    compiling.listen()
+    if not _OLDEST_KNOWN_NUMBA <= numba.version_info.short <= _NEWEST_KNOWN_NUMBA:
+        return _PublicKernel(function)
     dispatcher._cache = _DiskCache(function)
     return dispatcher
 
@@ -84,6 +93,37 @@ def _sources_digest() -> bytes:
 
 def _seal(name: str, payload: bytes) -> bytes:
     return hashlib.sha256(name.encode() + payload).digest()
+
+
+class _PublicKernel:
+    """A kernel in numba's own cache. Each signature gets a name, and so an index, of its own."""
+
+    def __init__(self, function: Any) -> None:
+        self._function = function
+        self.dispatchers: dict[tuple[Any, ...], Any] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        import numba
+
+        signature = tuple(map(numba.typeof, arguments))
+        if signature not in self.dispatchers:
+            self.dispatchers[signature] = self._dispatcher_for(signature)
+        return self.dispatchers[signature](*arguments)
+
+    def _dispatcher_for(self, signature: tuple[Any, ...]) -> Any:
+        import numba
+        from llvmlite.binding import get_host_cpu_features, get_host_cpu_name
+
+        # Hosts with different processors may share the directory.
+        key = (str(signature), _sources_digest(), get_host_cpu_name(), get_host_cpu_features().flatten())
+        function = self._function
+        copy = types.FunctionType(function.__code__, function.__globals__, closure=function.__closure__)
+        copy.__qualname__ = f"{function.__name__}_{hashlib.sha256(repr(key).encode()).hexdigest()[:16]}"
+        with contextlib.suppress(RuntimeError, OSError):  # no directory is writable, or the disk is full
+            dispatcher = numba.njit(cache=True, **_OPTIONS)(copy)
+            dispatcher.compile(signature)
+            return dispatcher
+        return numba.njit(**_OPTIONS)(copy)
 
 
 class _DiskCache:

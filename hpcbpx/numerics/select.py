@@ -38,6 +38,11 @@ def arithmetic_for(a: np.dtype, b: np.dtype, modulus: int | None) -> Arithmetic:
     return BinaryField() if modulus == 2 else PrimeField(int(modulus))
 
 
+def always_needs_kernels(modulus: int | None) -> bool:
+    """Most arithmetics need the compiled kernels only to encode and decode. GF(2) multiplies with them."""
+    return modulus == 2
+
+
 def warm_up(rank: int = 0) -> None:
     """Load or compile the kernels, so that a node is not taken for a straggler while it does so."""
     floats = (Floats(np.dtype(np.float64)), Floats(np.dtype(np.float32)))

@@ -12,6 +12,7 @@ from hpcbpx.sizes import format_size
 _LIBRARY_BYTES = 24 << 20
 _LEAST_LIBRARY_BYTES = 9 << 20
 _SMALL_ROUND_BYTES = 6 << 20
+_SMALL_WINDOW_BYTES = 1 << 20
 _SMALLEST_SIDE = 16
 _NARROW_COLUMNS = 64  # GEMM is still near its full speed
 _LARGEST_ANSWER = 256 << 20
@@ -24,6 +25,10 @@ class Budget:
 
     master: int
     node: int
+    window: int
+    """A node's part of its window. It may be less than `node`, since it holds only pieces."""
+    limit: str = ""
+    """What set the smaller of the two budgets, unless the user did."""
 
     @property
     def for_tiles(self) -> int:
@@ -33,7 +38,7 @@ class Budget:
     @property
     def for_pieces(self) -> int:
         """A node's share for pieces of the operands; the rest is for its ranks' answers."""
-        return int(0.7 * _usable(self.node))
+        return int(0.7 * min(_usable(self.node), self.window))
 
     def holds(self, tiles: float, pieces: float) -> bool:
         return tiles <= self.for_tiles and pieces <= self.for_pieces
@@ -72,6 +77,11 @@ def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
     return operands + 3 * c, 1.25 * (b + max(own, a * (1 + overhang) / shape.rows))
 
 
+def window_for(scheme: Scheme, problem: Problem) -> int:
+    """A node's window for the product in one round, with room to take over work of other nodes."""
+    return int(2 * _needs(scheme, problem)[1]) + _SMALL_WINDOW_BYTES
+
+
 def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int, int] | None = None) -> Shape:
     """The largest round that fits, as near to a cube as the shape allows, which reads least.
 
@@ -103,12 +113,12 @@ def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int,
 
 def _too_small(budget: Budget, rounds: int, least: float, resuming: bool) -> InputError:
     have = f"a memory budget of {format_size(min(budget.master, budget.node))}"
+    have += f", which is what {budget.limit} leaves," if budget.limit else ""
+    remedy = "raise that limit" if budget.limit else "allow more memory"
     if rounds > _MOST_ROUNDS:
-        return InputError(
-            f"{have} would cut this product into over {_MOST_ROUNDS:,} rounds; allow more memory"
-        )
+        return InputError(f"{have} would cut this product into over {_MOST_ROUNDS:,} rounds; {remedy}")
     round_ = "a round of this checkpoint" if resuming else "the smallest round"
-    return InputError(f"{have} is too small: {round_} needs about {format_size(least)}; allow more memory")
+    return InputError(f"{have} is too small: {round_} needs about {format_size(least)}; {remedy}")
 
 
 def spans(size: int, step: int, start: int = 0) -> Iterator[slice]:

@@ -10,10 +10,11 @@ import numpy as np
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.host import interrupts
 from hpcbpx.host.cores import threads_for, usable_cores
-from hpcbpx.host.memory import available_memory
+from hpcbpx.host.memory import host_limit, mapping_limit, process_limit
 from hpcbpx.host.scratch import private_memory
-from hpcbpx.plan.layout import Layout, Node
+from hpcbpx.plan.layout import Host, alone
 from hpcbpx.protocol.messages import Load, Order, Reply, array_at
+from hpcbpx.sizes import UNLIMITED
 from hpcbpx.worker.compute import execute
 from hpcbpx.worker.state import Command, Compute, Transfer, Worker
 
@@ -22,6 +23,8 @@ _LONGEST_SLEEP = 3600.0
 
 
 class LocalLink:
+    """A link whose one worker computes in the master's thread, while the master waits for a reply."""
+
     in_process = True
     shared_memory: np.ndarray | None = None
     now = staticmethod(time.monotonic)
@@ -56,7 +59,10 @@ class LocalLink:
         return None
 
 
-def local_coordinator() -> Coordinator:
-    budget, threads = int(0.8 * available_memory()), threads_for(usable_cores(), [])
-    layout = Layout((Node((_RANK,), socket.gethostname(), 0),), (budget,), budget)
-    return Coordinator(LocalLink(budget, threads), layout, threads)
+def local_coordinator(memory: int | None = None, needs_kernels: bool = False) -> Coordinator:
+    """`memory` is the most that any product will be allowed."""
+    threads = threads_for(usable_cores(), [])
+    process = min(mapping_limit(), process_limit(threads, needs_kernels))
+    layout = alone(Host(socket.gethostname(), (_RANK,), host_limit(), UNLIMITED, process))
+    layout = layout.fitted(layout.nodes, memory, None)
+    return Coordinator(LocalLink(layout.budgets[0], threads), layout, threads)

@@ -23,8 +23,8 @@ from hpcbpx.transport import pmix
 from hpcbpx.transport.mpi_segments import unlink_message_segments
 
 _FINALIZE_SECONDS = 1.5
-# For a worker that is lost inside MPI_Finalize once the master is through. Launchers other than Hydra may
-# take its holder's exit for a failure, so there it must not overtake a master that is only slow.
+# A worker may be lost inside MPI_Finalize after the master has left, so its holder exits after this time.
+# Launchers other than Hydra may take that exit for a failure, so there it waits longer for a slow master.
 _LONGEST_FINALIZE_SECONDS = 2.0
 _LONGEST_FINALIZE_SECONDS_ELSEWHERE = 15.0
 _EXIT_SECONDS = 1.0
@@ -38,9 +38,9 @@ def _library() -> ctypes.CDLL:
 
 
 @contextlib.contextmanager
-def watchdog(seconds: float, bite: Callable[[], None]) -> Iterator[None]:
-    """Call `bite` from another thread if the block takes longer than `seconds`, unless that is 0."""
-    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), bite)
+def watchdog(seconds: float, on_expiry: Callable[[], None]) -> Iterator[None]:
+    """Call `on_expiry` from another thread if the block takes longer than `seconds`, unless that is 0."""
+    timer = threading.Timer(min(seconds, threading.TIMEOUT_MAX), on_expiry)
     timer.daemon = True
     if seconds:
         timer.start()
@@ -90,8 +90,8 @@ def abort(status: int) -> NoReturn:
     master_of_step = launch and name == "srun" and launch.rank == 0 and not launch.pmix
     if master_of_step and MPI.Is_initialized() and dismiss_step():
         os._exit(status)
-    if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_changing_state():
-        # MPICH refuses MPI_Abort inside MPI_Init and MPI_Finalize. It would send this line of PMI-1.
+    if name == "Hydra" and (descriptor := number("PMI_FD")) and _is_outside_mpi():
+        # MPICH refuses MPI_Abort before the end of MPI_Init and in MPI_Finalize. This is what it would send.
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
     elif name == "Open MPI" and _end_through_pmix(status):
         pass
@@ -107,9 +107,9 @@ def _end_through_pmix(status: int) -> bool:
     return (status == 0 and pmix.kill_job(_library())) or pmix.abort_job(_library(), status)
 
 
-def _is_changing_state() -> bool:
+def _is_outside_mpi() -> bool:
     """Only a watchdog aborts from another thread, while the main one is in set-up or MPI_Finalize."""
-    return threading.current_thread() is not threading.main_thread()
+    return not MPI.Is_initialized() or threading.current_thread() is not threading.main_thread()
 
 
 def finalize(status: int, guarded: bool) -> NoReturn:

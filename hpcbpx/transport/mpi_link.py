@@ -1,5 +1,6 @@
 """Both ends of the messages between master and workers. All are point to point, and none is waited for."""
 
+import contextlib
 import math
 import queue
 import threading
@@ -13,8 +14,10 @@ from mpi4py import MPI
 
 from hpcbpx.host import interrupts
 from hpcbpx.host.cores import fitted_blas
+from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import (
     MASTER,
+    NO_TICKET,
     TICKETS,
     Forward,
     Job,
@@ -23,10 +26,13 @@ from hpcbpx.protocol.messages import (
     Order,
     Reply,
     Status,
+    Stop,
     array_at,
 )
+from hpcbpx.transport.mpi_notices import NOTICE_SECONDS, Inbox, Notice, failure_text, notify
 from hpcbpx.transport.mpi_portions import Portions, in_portions
-from hpcbpx.transport.traffic import Traffic, as_message, pause_after
+from hpcbpx.transport.mpi_window import Window
+from hpcbpx.transport.traffic import Traffic, pause_after
 from hpcbpx.worker.compute import HEADER_BYTES, LONGEST_FAILURE, execute, new_message
 from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 
@@ -35,40 +41,54 @@ _ORDERS_TAG = TICKETS
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
 _RELAY_PATIENCE = 0.5
+_COMPILING_PATIENCE = 10 * NOTICE_SECONDS
 _BRISK_PAUSE, _LAZY_PAUSE = 4e-3, 2e-2
 
 
 class MasterLink:
+    """The master's end. A worker that fails, or that MPI cannot reach, gives a last reply with NO_TICKET."""
+
     in_process = False
     now = staticmethod(time.monotonic)
 
-    def __init__(
-        self, comm: MPI.Comm, shared_memory: np.ndarray | None, own_core: bool, portions: Portions
-    ) -> None:
+    def __init__(self, comm: MPI.Comm, window: Window | None, own_core: bool, portions: Portions) -> None:
         self._portions = portions
-        self.shared_memory = shared_memory
+        self.shared_memory = window.memory if window else None
         self.own_core = own_core
         self._comm = comm
-        self._traffic = Traffic(comm)
+        self._sync = window.sync if window else None
+        self._traffic = Traffic(comm, self._on_error)
         self._replies: deque[Reply] = deque()
         self._unsent: dict[int, deque[tuple[int, np.ndarray]]] = defaultdict(deque)
         self._under_way: dict[int, int] = defaultdict(int)
+        self._lost: set[int] = set()
+        self._compiling_until = 0.0
+        self._inbox = Inbox(comm, self._traffic, self._on_notice)
 
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
+        comm, start = self._comm, self._traffic.start
+        if rank in self._lost:
+            # A worker that has failed still waits to be sent away.
+            if stops := [order for order in orders if isinstance(order, Stop)]:
+                start(comm.isend, stops, rank, _ORDERS_TAG)
+            return
         for job in orders:
             if isinstance(job, Job):
                 message = new_message(
                     max(job.answer_bytes if isinstance(job, Multiply) else 0, LONGEST_FAILURE)
                 )
-                with as_message(message) as buffer:
-                    request = self._comm.Irecv(buffer, rank, job.ticket)
-                self._traffic.add(request, partial(self._on_reply, rank, job.ticket, message))
-        self._traffic.add(self._comm.isend(orders, rank, _ORDERS_TAG))
+                start(
+                    comm.Irecv, message, rank, job.ticket, partial(self._on_reply, rank, job.ticket, message)
+                )
+        if self._sync:
+            self._sync()  # the orders may name operands that the master has written into the window
+        start(comm.isend, orders, rank, _ORDERS_TAG)
         for ticket, pack in pieces.items():
             self._unsent[rank] += [(ticket, part) for part in in_portions(pack(), self._portions.get(rank))]
             self._send_pieces(rank)
 
     def receive(self, until: float) -> Reply | None:
+        """While a worker compiles kernels, this waits beyond `until`, so that it does not count as silent."""
         start = self.now()
         while not self._replies:
             interrupts.check()
@@ -76,74 +96,134 @@ class MasterLink:
                 self._traffic.block()
             elif not self._traffic.poll(bulk=until > start):
                 now = self.now()
-                if now >= until:
+                end = max(until, self._compiling_until) if until > start else until
+                if now >= end:
                     return None
                 if not self._traffic.flowing:
                     # Pieces move only while MPI is called. An answer can wait, as its sender has more work.
                     longest = _BRISK_PAUSE if any(self._under_way.values()) else _LAZY_PAUSE
-                    time.sleep(min(pause_after(now - start, longest), until - now))
+                    time.sleep(min(pause_after(now - start, longest), end - now))
+        if self._sync:
+            self._sync()  # the master may now overwrite what the worker has read
         return self._replies.popleft()
 
     def let_go(self) -> None:
         """Hand MPI all that is left to send, so that a straggler can finish without the master's help."""
-        for rank in self._unsent:
+        self._inbox.close()
+        for rank in list(self._unsent):
             self._send_pieces(rank, math.inf)
 
     def _send_pieces(self, rank: int, most: float | None = None) -> None:
         most = most or (1 if rank in self._portions else _PIECES_UNDER_WAY)
-        while self._unsent[rank] and self._under_way[rank] < most:
+        while self._unsent[rank] and self._under_way[rank] < most and rank not in self._lost:
             ticket, piece = self._unsent[rank].popleft()
             self._under_way[rank] += 1
-            with as_message(piece) as buffer:
-                self._traffic.add(
-                    self._comm.Issend(buffer, rank, ticket), partial(self._on_piece_taken, rank)
-                )
+            self._traffic.start(self._comm.Issend, piece, rank, ticket, partial(self._on_piece_taken, rank))
 
     def _on_piece_taken(self, rank: int) -> None:
-        self._under_way[rank] -= 1
-        self._send_pieces(rank)
+        if rank not in self._lost:
+            self._under_way[rank] -= 1
+            self._send_pieces(rank)
 
     def _on_reply(self, rank: int, ticket: int, message: np.ndarray) -> None:
-        round_, status, seconds, size = message[:32].view(np.float64).tolist()
-        payload = message[HEADER_BYTES : HEADER_BYTES + int(size)]
-        self._replies.append(Reply(rank, ticket, int(round_), Status(int(status)), seconds, payload))
+        if rank not in self._lost:
+            round_, status, seconds, size = message[:32].view(np.float64).tolist()
+            payload = message[HEADER_BYTES : HEADER_BYTES + int(size)]
+            self._replies.append(Reply(rank, ticket, int(round_), Status(int(status)), seconds, payload))
+
+    def _on_notice(self, rank: int, notice: Notice, text: str) -> None:
+        if notice is Notice.FAILED:
+            self._lose(rank, text)
+        elif notice is Notice.COMPILING:
+            compiling.announce()
+            self._compiling_until = self.now() + _COMPILING_PATIENCE
+
+    def _on_error(self, rank: int, error: MPI.Exception) -> None:
+        if rank != MPI.ANY_SOURCE:
+            self._lose(rank, f"MPI cannot reach it: {error}")
+
+    def _lose(self, rank: int, reason: str) -> None:
+        if rank not in self._lost:
+            self._lost.add(rank)
+            self._unsent[rank].clear()
+            self._under_way[rank] = 0
+            text = np.frombuffer(reason.encode(errors="replace"), np.uint8)
+            self._replies.append(Reply(rank, NO_TICKET, 0, Status.FAILED, payload=text))
 
 
 class WorkerLink:
-    """The main thread talks to MPI while another computes, so transfers overlap with GEMMs on any network."""
+    """A worker's end. The main thread talks to MPI while another computes, so transfers overlap GEMMs."""
 
-    def __init__(self, comm: MPI.Comm, memory: np.ndarray, threads: int, portions: Portions) -> None:
+    def __init__(self, comm: MPI.Comm, window: Window, threads: int, portions: Portions) -> None:
         self._portions = portions
         self._comm = comm
-        self._memory = memory
+        self._memory = window.memory
+        self._sync = window.sync
         self._threads = threads
         self._logic = Worker(comm.rank)
-        self._traffic = Traffic(comm)
+        self._traffic = Traffic(comm, self._on_error)
         self._bulk = 0
         self._relays = 0
         self._to_compute: queue.SimpleQueue[Compute | None] = queue.SimpleQueue()
-        self._computed: queue.SimpleQueue[tuple[Status, np.ndarray | None]] = queue.SimpleQueue()
+        self._computed: queue.SimpleQueue[tuple[Status, np.ndarray | None] | Exception] = queue.SimpleQueue()
         self._computing = False
         self._interrupted = threading.Event()
+        self._compiled_before_job = math.inf
+        self._notified = 0.0
 
     def serve(self) -> Exception | None:
         """Obey the master until it says stop. Returns the error that it sent along."""
-        threading.Thread(target=self._compute, name="hpcbpx-compute", daemon=True).start()
-        last_event = time.monotonic()
         try:
-            while True:
-                busy = self._traffic.poll(bulk=bool(self._bulk))
-                if message := self._comm.improbe(MASTER, _ORDERS_TAG):
-                    self._obey(self._logic.on_orders(message.recv(), time.monotonic()))
-                    busy = True
-                idle = 0.0 if busy else time.monotonic() - last_event
-                # A relay may hang on a lost rank, so it is given up in the end.
-                if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
-                    return self._logic.stop.error if self._logic.stop else None
-                if self._rest(0.0 if busy or self._traffic.flowing else idle) or busy:
-                    last_event = time.monotonic()
+            threading.Thread(target=self._compute, name="hpcbpx-compute", daemon=True).start()
+            stop = self._work()
+        except Exception as error:
+            stop = self._fail(error)
         finally:
             self._to_compute.put(None)
+        return stop.error if stop else None
+
+    def _work(self) -> Stop | None:
+        last_event = time.monotonic()
+        while True:
+            busy = self._traffic.poll(bulk=bool(self._bulk))
+            if message := self._probe():
+                orders = message.recv()
+                if self._sync:
+                    self._sync()  # the orders may name pieces that other ranks have written
+                self._obey(self._logic.on_orders(orders, time.monotonic()))
+                busy = True
+            idle = 0.0 if busy else time.monotonic() - last_event
+            # A relay may hang on a lost rank, so it is given up in the end.
+            if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
+                return self._logic.stop
+            if self._rest(0.0 if busy or self._traffic.flowing else idle) or busy:
+                last_event = time.monotonic()
+
+    def _probe(self) -> MPI.Message | None:
+        try:
+            return self._comm.improbe(MASTER, _ORDERS_TAG)
+        except MPI.Exception:  # MPI may report another worker's death in any call that makes progress
+            return None
+
+    def _fail(self, error: Exception) -> Stop | None:
+        """Tell the master, and from then on answer nothing, like any lost rank. Returns when it says stop."""
+        self._interrupted.set()
+        notify(self._comm, Notice.FAILED, failure_text(error))
+        stop = self._logic.stop
+        while stop is None:
+            if message := self._probe():
+                with contextlib.suppress(Exception):
+                    stop = next((order for order in message.recv() if isinstance(order, Stop)), None)
+            else:
+                time.sleep(_LAZY_PAUSE)
+        return stop
+
+    def _on_error(self, peer: int, error: MPI.Exception) -> None:
+        """A failed relay stays unanswered, and the master sends that piece another way."""
+        if peer == MASTER:
+            raise error
+        self._bulk -= 1
+        self._relays -= 1
 
     def _rest(self, idle: float) -> bool:
         """Pause, unless or until a computation ends. Returns whether one did."""
@@ -155,10 +235,19 @@ class WorkerLink:
         try:
             outcome = self._computed.get(timeout=pause)
         except queue.Empty:
+            if compiling.count > self._compiled_before_job:
+                self._say_compiling()
             return False
+        if isinstance(outcome, Exception):
+            raise outcome
         self._computing = False
         self._obey(self._logic.on_computed(*outcome, time.monotonic()))
         return True
+
+    def _say_compiling(self) -> None:
+        if (now := time.monotonic()) > self._notified + NOTICE_SECONDS:
+            self._notified = now
+            notify(self._comm, Notice.COMPILING)
 
     def _obey(self, commands: list[Command]) -> None:
         for command in commands:
@@ -184,8 +273,8 @@ class WorkerLink:
         parts = deque(in_portions(array_at(place, self._memory), self._portions.get(peer)))
 
         def go_on() -> None:
-            with as_message(parts.popleft()) as buffer:
-                self._traffic.add(start(buffer, peer, tag), go_on if parts else done)
+            part = parts.popleft()
+            self._traffic.start(start, part, peer, tag, go_on if parts else done)
 
         def done() -> None:
             self._bulk -= 1
@@ -211,16 +300,24 @@ class WorkerLink:
             self._bulk -= bulk
 
         self._bulk += bulk
-        with as_message(message) as buffer:
-            self._traffic.add(self._comm.Isend(buffer, MASTER, reply.ticket), done)
+        if self._sync:
+            self._sync()  # once the master has this answer, other ranks may read what the job wrote
+        self._traffic.start(self._comm.Isend, message, MASTER, reply.ticket, done)
 
     def _compute(self) -> None:
-        with fitted_blas(self._threads):
-            while command := self._to_compute.get():
-                start = time.monotonic()
-                outcome = execute(command.job, self._memory, self._threads)
-                slowed = command.speed < 1 and outcome[0] is Status.DONE
-                if slowed and self._interrupted.wait((time.monotonic() - start) * (1 / command.speed - 1)):
-                    outcome = Status.SKIPPED, None
-                self._computed.put(outcome)
-                del outcome
+        try:
+            with fitted_blas(self._threads):
+                while command := self._to_compute.get():
+                    self._computed.put(self._execute(command))
+        except Exception as error:
+            self._computed.put(error)
+
+    def _execute(self, command: Compute) -> tuple[Status, np.ndarray | None]:
+        start = time.monotonic()
+        self._compiled_before_job = compiling.count
+        outcome = execute(command.job, self._memory, self._threads)
+        self._compiled_before_job = math.inf
+        slowed = command.speed < 1 and outcome[0] is Status.DONE
+        if slowed and self._interrupted.wait((time.monotonic() - start) * (1 / command.speed - 1)):
+            return Status.SKIPPED, None
+        return outcome

@@ -1,28 +1,26 @@
 """Form nodes from a communicator. This is the only part that waits for every rank."""
 
-import ctypes
+import contextlib
 import functools
-import mmap
-import socket
 import sys
 import time
-from dataclasses import dataclass
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
-import numpy as np
 from mpi4py import MPI
 
 from hpcbpx.errors import RunError
 from hpcbpx.host import scratch
 from hpcbpx.host.cores import threads_for, usable_cores
-from hpcbpx.host.memory import available_memory, available_shared_memory
-from hpcbpx.host.scratch import private_memory
-from hpcbpx.numerics.select import warm_up
+from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import MASTER, TICKETS
 from hpcbpx.transport.mpi_exit import abort, watchdog
+from hpcbpx.transport.mpi_kernels import KernelLoader
 from hpcbpx.transport.mpi_link import MasterLink, WorkerLink
 from hpcbpx.transport.mpi_portions import portion_bytes
 from hpcbpx.transport.mpi_segments import unlink_message_segments
+from hpcbpx.transport.mpi_window import Window
+from hpcbpx.transport.shares import Facts, Share, Wishes, share_out, shares_of
 from hpcbpx.transport.traffic import wait_politely
 
 # Only the master imports the planning and the codes.
@@ -33,55 +31,75 @@ if TYPE_CHECKING:
 _MOST_MASTER_THREADS = 16
 _READY_TAG = TICKETS + 7
 _MOST_NAMED = 8
+_LEAVING_SECONDS = 1.0
 _session_key = functools.cache(MPI.Comm.Create_keyval)
 # A lost rank can keep requests pending for ever, and their buffers must live as long.
 unfinished: list["Session"] = []
 
 
-@dataclass(frozen=True)
-class _Facts:
-    first_on_host: int
-    cores: frozenset[int]
-    host: str
-    memory: int
-    shared_memory: int
-
-
 class Session:
-    """Collective to create. Closing it is not, so its MPI objects are freed by the next one on `comm`."""
+    """One rank's part in a set of nodes. The master gets a `coordinator`, and each worker calls `serve`.
 
-    def __init__(self, comm: MPI.Intracomm, ranks_per_node: int | None, coded: bool, timeout: float) -> None:
-        """Only rank 0's arguments count. `coded` foretells that even one host will be cut into nodes."""
-        self._window: MPI.Win | None = None
+    All ranks create it together. Closing it waits for nobody, so its MPI objects are freed by the next
+    session on `comm`, or when MPI ends.
+    """
+
+    def __init__(
+        self,
+        comm: MPI.Intracomm,
+        ranks_per_node: int | None,
+        coded: bool,
+        timeout: float,
+        *,
+        memory: int | None = None,
+        tolerate: int = 0,
+        need: Callable[["Layout"], int] | None = None,
+    ) -> None:
+        """Only rank 0's arguments count. `coded` has the kernels loaded now, even if there is only one node.
+
+        No window gives a node more than `memory`, or more than `need` returns for the layout at its largest.
+        `tolerate` foretells into how many nodes a host will be cut.
+        """
+        self._timeout = timeout if comm.rank == MASTER else 0.0
+        self._window: Window | None = None
+        self._layout: Layout | None = None
+        self._link: MasterLink
+        self.coordinator: Coordinator | None = None
         self.comm, request = comm.Idup()
-        if not wait_politely(request, timeout if comm.rank == MASTER else 0.0):
-            raise _unfinished_set_up(timeout, f"all {comm.size} ranks to join")
+        self._await(request, f"all {comm.size} ranks to join")
         unlink_message_segments()
         self.comm.Set_errhandler(MPI.ERRORS_RETURN)
-        # MPI has no form of these calls that could be given up.
-        with watchdog(timeout if comm.rank == MASTER else 0.0, functools.partial(_end_job, timeout)):
+        wishes = Wishes(ranks_per_node, coded, memory, tolerate, need)
+        loader = KernelLoader(self.comm)
+        with self._deadline():
             if isinstance(previous := comm.Get_attr(_session_key()), Session):
                 previous._free()
             comm.Set_attr(_session_key(), self)
-            facts, layout = self._form_nodes(ranks_per_node, coded)
+            host = self._meet_host()
+            share = self._agree(wishes, loader.has_run)
+        if share is None:
+            if silent := loader.run(self._timeout):
+                raise _unfinished_set_up(timeout, f"{_name_ranks(silent)} to load the kernels")
+            self._await(self.comm.Ibarrier(), "all ranks to form nodes")  # a blocking call would spin
+        with self._deadline():
+            self._form_node(host, share or self._agree(wishes, has_kernels=True))
         unlink_message_segments()
-        self._report_ready(timeout)
-        self.coordinator: Coordinator | None = None
-        if facts and layout:
+        self._report_ready()
+        if self._layout:
             from hpcbpx.engine import coordinator
 
-            own_core = not any(facts[0].cores & other.cores for other in _neighbours(facts, MASTER))
-            own_core = own_core or len(facts[0].cores) >= len(facts)
-            self._link = MasterLink(self.comm, self._memory, own_core, self._portions)
-            self.coordinator = coordinator.Coordinator(
-                self._link, layout, min(len(facts[0].cores), _MOST_MASTER_THREADS)
-            )
+            self._link = MasterLink(self.comm, self._window, self._has_own_core, self._portions)
+            self.coordinator = coordinator.Coordinator(self._link, self._layout, self._master_threads)
+            if loader.error:
+                self.stop(_LEAVING_SECONDS, loader.error)
+                raise loader.error
 
     def serve(self) -> Exception | None:
         """Work until the master stops. Returns the error that it sent along."""
-        assert self._memory is not None
-        self._worker = WorkerLink(self.comm, self._memory, self.blas_threads, self._portions)
-        return self._worker.serve()
+        assert self._window is not None
+        self._worker = WorkerLink(self.comm, self._window, self.blas_threads, self._portions)
+        with compiling.unannounced():
+            return self._worker.serve()
 
     def stop(self, patience: float, error: Exception | None = None) -> list[int]:
         """On the master: send the workers away, and return those that have not left within `patience`."""
@@ -94,64 +112,62 @@ class Session:
         return staying
 
     def release_memory(self) -> None:
-        """Give the pages back now. The addresses stay valid for a message that is still on its way."""
         scratch.release()
-        if self._memory is not None:
-            skipped = -self._memory.ctypes.data % mmap.PAGESIZE
-            size = max(len(self._memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
-            advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if self._window else mmap.MADV_DONTNEED
-            ctypes.CDLL(None).madvise(
-                ctypes.c_void_p(self._memory.ctypes.data + skipped), ctypes.c_size_t(size), advice
-            )
+        if self._window:
+            self._window.release_pages()
 
-    def _form_nodes(
-        self, ranks_per_node: int | None, coded: bool
-    ) -> tuple[list[_Facts] | None, "Layout | None"]:
-        """Only the master gets the facts and the layout."""
+    def _meet_host(self) -> MPI.Intracomm:
+        """Share out the cores of this host, and return the communicator of its ranks."""
         host = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         assert isinstance(host, MPI.Intracomm)
-        on_host = _ranks_of(host, self.comm)
-        portion = host.bcast(portion_bytes())  # both ends of a transfer must cut it alike
-        self._portions = dict.fromkeys(on_host if portion else (), portion)
-        facts = self.comm.gather(_look_around(on_host[0], host.rank == 0))
-        layout, shares = _share_out(facts, ranks_per_node, coded) if facts else (None, None)
-        window, size, threads, warm = self.comm.scatter(shares)
-        self.blas_threads: int = threads
-        self._node: MPI.Comm = host.Split(MPI.UNDEFINED if window is None else window)
-        host.Free()
-        self._memory = None if window is None else self._allocate(size)
-        if warm:
-            try:
-                warm_up(self.comm.rank)
-            except Exception:
-                # All ranks would complain at once. A worker's trouble recurs in a job, and the master tells.
-                if self.comm.rank == MASTER:
-                    raise
-        return facts, layout
+        cores = usable_cores()
+        neighbours = host.allgather((self.comm.rank, cores, 0 if host.rank else portion_bytes()))
+        self._on_host = [rank for rank, _, _ in neighbours]
+        portion = neighbours[0][2]  # both ends of a transfer must cut it alike
+        self._portions = dict.fromkeys(self._on_host if portion else (), portion)
+        workers = [theirs for rank, theirs, _ in neighbours if rank not in (MASTER, self.comm.rank)]
+        self.blas_threads = threads_for(cores, workers)
+        self._master_threads = min(len(cores), _MOST_MASTER_THREADS)
+        self._has_own_core = len(cores) >= self.comm.size or not any(cores & theirs for theirs in workers)
+        return host
 
-    def _report_ready(self, timeout: float) -> None:
+    def _agree(self, wishes: Wishes, has_kernels: bool) -> Share | None:
+        """Returns this rank's share of memory, or None if all ranks must load the kernels first."""
+        threads = self._master_threads if self.comm.rank == MASTER else self.blas_threads
+        facts = self.comm.gather(Facts.gather(self.comm.rank, self._on_host, threads, has_kernels))
+        self._layout = share_out(facts, wishes) if facts else None
+        share: Share | None = self.comm.scatter(
+            shares_of(self._layout) if self._layout else [None] * self.comm.size
+        )
+        return share
+
+    def _form_node(self, host: MPI.Intracomm, share: Share | None) -> None:
+        assert share is not None
+        self._node = host.Split(MPI.UNDEFINED if share.window is None else share.window)
+        host.Free()
+        if share.window is not None:
+            assert isinstance(self._node, MPI.Intracomm)
+            self._window = Window(self._node, share.size)
+
+    def _report_ready(self) -> None:
         """No barrier: a rank that froze just after the master had left one could still hold others in it."""
         if self.comm.rank != MASTER:
             self.comm.Send(b"", MASTER, _READY_TAG)
             return
         requests = {rank: self.comm.Irecv(bytearray(), rank, _READY_TAG) for rank in range(1, self.comm.size)}
-        deadline = time.monotonic() + timeout
+        deadline = time.monotonic() + self._timeout
         for request in requests.values():
-            if not wait_politely(request, timeout and max(deadline - time.monotonic(), 1e-9)):
-                late = [str(rank) for rank, other in requests.items() if not other.Test()]
-                others = " and others" * (len(late) > _MOST_NAMED)
-                if late:
-                    raise _unfinished_set_up(timeout, f"rank {', '.join(late[:_MOST_NAMED])}{others}")
+            arrived = wait_politely(request, self._timeout and max(deadline - time.monotonic(), 1e-9))
+            if not arrived and (late := [rank for rank, other in requests.items() if not other.Test()]):
+                raise _unfinished_set_up(self._timeout, _name_ranks(late))
 
-    def _allocate(self, size: int) -> np.ndarray:
-        if self._node.size == 1:
-            return private_memory(size)
-        assert isinstance(self._node, MPI.Intracomm)
-        # Otherwise MPICH looks for an address that is free on every rank, page by page.
-        info = MPI.Info.Create({"alloc_shared_noncontig": "true"})
-        self._window = MPI.Win.Allocate_shared(size if self._node.rank == 0 else 0, 1, info, self._node)
-        info.Free()
-        return np.asarray(self._window.Shared_query(0)[0], np.uint8)
+    def _await(self, request: MPI.Request, awaited: str) -> None:
+        if not wait_politely(request, self._timeout):
+            raise _unfinished_set_up(self._timeout, awaited)
+
+    def _deadline(self) -> contextlib.AbstractContextManager[None]:
+        """End the job if the block outlasts the timeout. It is for MPI calls that cannot be given up."""
+        return watchdog(self._timeout, functools.partial(_end_job, self._timeout))
 
     def _free(self) -> None:
         if self in unfinished:
@@ -160,10 +176,14 @@ class Session:
             if not self.coordinator.await_stop(10.0):
                 unfinished.remove(self)
         if self._window:
-            self._window.Free()
+            self._window.free()
         if self._node:
             self._node.Free()
         self.comm.Free()
+
+
+def _name_ranks(ranks: list[int]) -> str:
+    return f"rank {', '.join(map(str, ranks[:_MOST_NAMED]))}" + " and others" * (len(ranks) > _MOST_NAMED)
 
 
 def _unfinished_set_up(timeout: float, awaited: str) -> RunError:
@@ -176,52 +196,3 @@ def _unfinished_set_up(timeout: float, awaited: str) -> RunError:
 def _end_job(timeout: float) -> None:
     print(f"hpcbpx: error: {_unfinished_set_up(timeout, 'all ranks to form nodes')}", file=sys.stderr)
     abort(1)
-
-
-def _ranks_of(host: MPI.Comm, comm: MPI.Comm) -> list[int]:
-    local, everybody = host.group, comm.group
-    ranks = local.Translate_ranks(range(host.size), everybody)
-    local.Free()
-    everybody.Free()
-    return ranks
-
-
-def _look_around(first_on_host: int, speaks_for_host: bool) -> _Facts:
-    memory = (available_memory(), available_shared_memory()) if speaks_for_host else (0, 0)
-    return _Facts(first_on_host, usable_cores(), socket.gethostname(), *memory)
-
-
-def _neighbours(facts: list[_Facts], rank: int) -> list[_Facts]:
-    """The other workers on a rank's host."""
-    first = facts[rank].first_on_host
-    return [
-        other
-        for index, other in enumerate(facts)
-        if other.first_on_host == first and index not in (MASTER, rank)
-    ]
-
-
-def _share_out(
-    facts: list[_Facts], ranks_per_node: int | None, coded: bool
-) -> tuple["Layout", list[tuple[int | None, int, int, bool]]]:
-    """The layout, and for each rank its window, that window's size, its threads and whether to warm up."""
-    from hpcbpx.plan.layout import Host, arrange
-
-    by_host: dict[int, list[int]] = {}
-    for rank, own in enumerate(facts):
-        by_host.setdefault(own.first_on_host, []).append(rank)
-    hosts = [
-        Host(facts[r].host, tuple(ranks), facts[r].memory, facts[r].shared_memory)
-        for r, ranks in by_host.items()
-    ]
-    layout = arrange(hosts, ranks_per_node)
-    windows = {MASTER: layout.master_window} | {
-        rank: node.window for node in layout.nodes for rank in node.ranks
-    }
-    shares = []
-    for rank, own in enumerate(facts):
-        window = windows[rank]
-        others = [facts[other].cores for other in by_host[own.first_on_host] if other not in (MASTER, rank)]
-        size = 0 if window is None else layout.budgets[window]
-        shares.append((window, size, threads_for(own.cores, others), coded or len(layout.nodes) > 1))
-    return layout, shares

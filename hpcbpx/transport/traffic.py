@@ -14,10 +14,13 @@ _LARGEST_COUNT = 2**31 - 1
 _BLOCK = 1 << 30
 _SHORTEST_SLEEP = 2e-5
 _BURST = 12
+_CANCEL_SECONDS = 0.1
+
+Action = Callable[[], None] | None
 
 
 @contextlib.contextmanager
-def as_message(array: np.ndarray) -> Iterator[list[Any]]:
+def _as_message(array: np.ndarray) -> Iterator[list[Any]]:
     """Describe a contiguous array as bytes. Before MPI 4 a count is 32 bits, so a large one needs a type."""
     data = array.reshape(-1).view(np.uint8)
     if len(data) <= _LARGEST_COUNT:
@@ -32,12 +35,17 @@ def as_message(array: np.ndarray) -> Iterator[list[Any]]:
 
 
 class Traffic:
-    """A request is kept, and with it its buffer, until it completes, which may be never."""
+    """The requests that are under way. Each is kept, with its buffer, until it completes, which may be never.
 
-    def __init__(self, comm: MPI.Comm) -> None:
+    Any MPI call that involves a peer may fail. `on_error` is then told the peer, and no action runs.
+    """
+
+    def __init__(self, comm: MPI.Comm, on_error: Callable[[int, MPI.Exception], None]) -> None:
         self._nudge = partial(comm.Iprobe, comm.rank, 0)  # matches nothing, but lets MPI make progress
+        self._on_error = on_error
         self._requests: list[MPI.Request] = []
-        self._actions: list[Callable[[], None] | None] = []
+        self._purposes: list[tuple[int, Action, object]] = []
+        self._abandoned: list[object] = []
         self._idle_burst = math.inf
         self.flowing = False
         """Whether the last poll found MPI moving data."""
@@ -45,9 +53,32 @@ class Traffic:
     def __len__(self) -> int:
         return len(self._requests)
 
-    def add(self, request: MPI.Request, action: Callable[[], None] | None = None) -> None:
+    def start(
+        self, call: Callable[..., MPI.Request], data: object, peer: int, tag: int, action: Action = None
+    ) -> MPI.Request:
+        """Begin to send or receive an array, or an object that `call` pickles. `action` runs at the end."""
+        try:
+            if isinstance(data, np.ndarray):
+                with _as_message(data) as buffer:
+                    request = call(buffer, peer, tag)
+            else:
+                request = call(data, peer, tag)
+        except MPI.Exception as error:
+            self._on_error(peer, error)
+            return MPI.REQUEST_NULL
         self._requests.append(request)
-        self._actions.append(action)
+        self._purposes.append((peer, action, data))
+        return request
+
+    def cancel(self, receive: MPI.Request) -> None:
+        """Take back a receive. Its action does not run, unless MPI is slow to cancel."""
+        index = next((index for index, request in enumerate(self._requests) if request is receive), None)
+        if index is not None:
+            with contextlib.suppress(MPI.Exception):
+                receive.Cancel()
+                wait_politely(receive, _CANCEL_SECONDS)
+            if not receive:
+                del self._requests[index], self._purposes[index]
 
     def poll(self, bulk: bool = False) -> bool:
         """Run the action of one completed request, if there is one.
@@ -70,7 +101,7 @@ class Traffic:
             for _ in range(_BURST):
                 self._nudge()
         seconds = time.thread_time() - start
-        # The baseline creeps up, so that a machine that has slowed down cannot cause spinning.
+        # The time of an idle burst may creep up, or a machine that has slowed down would spin for ever.
         self._idle_burst = min(seconds, self._idle_burst * 1.001)
         return seconds > 2 * self._idle_burst
 
@@ -81,20 +112,25 @@ class Traffic:
     def _complete(self, find: Callable[[list[MPI.Request]], int]) -> bool:
         try:
             index = find(self._requests)
-        except MPI.Exception:
-            # A peer died in mid-message. Its request is gone, and the job that it served stays unanswered.
-            failed = [index for index, request in enumerate(self._requests) if not request]
-            if not failed:
-                raise
-            for index in reversed(failed):
-                del self._requests[index], self._actions[index]
-            return True
+        except MPI.Exception as error:
+            return self._drop_failed(error)
         if index == MPI.UNDEFINED:
             return False
         del self._requests[index]
-        if action := self._actions.pop(index):
+        if action := self._purposes.pop(index)[1]:
             action()
         return True
+
+    def _drop_failed(self, error: MPI.Exception) -> bool:
+        """MPI frees a request that failed. If it freed none, the peer is unknown and will look frozen."""
+        failed = [index for index, request in enumerate(self._requests) if not request]
+        peers = {self._purposes[index][0] for index in failed}
+        for index in reversed(failed):
+            del self._requests[index]
+            self._abandoned.append(self._purposes.pop(index)[2])  # MPI may still use the buffer
+        for peer in peers:
+            self._on_error(peer, error)
+        return bool(failed)
 
 
 def _test_any(requests: list[MPI.Request]) -> int:

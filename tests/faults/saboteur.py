@@ -69,6 +69,20 @@ def in_transfer(number, direction, skipped):
     Session.serve = serve_watched
 
 
+def fail_in(method, skipped):
+    """Raise MemoryError in a method of the worker's link, after `skipped` calls of it."""
+    from hpcbpx.transport.mpi_link import WorkerLink
+
+    original, seen = getattr(WorkerLink, method), itertools.count()
+
+    def failing(*arguments):
+        if next(seen) == skipped:
+            raise MemoryError("the saboteur took it")
+        return original(*arguments)
+
+    setattr(WorkerLink, method, failing)
+
+
 def on_leaving(number, moment):
     """After its last answer: at the "start" or the "end" of MPI_Finalize, or at the "exit" that follows."""
 

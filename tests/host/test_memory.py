@@ -35,7 +35,7 @@ from hpcbpx.host import cgroups, memory
 )
 def test_the_tightest_cgroup_counts_less_what_cannot_be_reclaimed(machine, files, expected):
     machine(files)
-    assert memory.available_memory() == expected
+    assert memory.host_limit().room == expected
 
 
 @pytest.mark.parametrize(
@@ -50,14 +50,14 @@ def test_the_tightest_cgroup_counts_less_what_cannot_be_reclaimed(machine, files
 )
 def test_slurms_grant_counts_less_what_is_held(machine, export, variables, kibibytes):
     export(variables)
-    assert memory.available_memory() == kibibytes * 1024
+    assert memory.host_limit().room == kibibytes * 1024
 
 
 def test_this_machine_with_and_without_proc(tmp_path, monkeypatch):
     total = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    assert 0 < memory.available_memory() <= total
+    assert 0 < memory.host_limit().room <= total
     monkeypatch.setattr(cgroups, "PROC", tmp_path)
-    assert memory.available_memory() == total // 2
+    assert memory.host_limit().room == total // 2
 
 
 def test_shared_memory_is_the_free_space_of_its_file_system():
