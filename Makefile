@@ -14,7 +14,7 @@ PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile --no-loadscope-reo
 ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
 OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
-	tests/faults/test_workers.py tests/faults/test_api.py
+	tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_run.py tests/api/test_own_ranks.py
 # Otherwise the first tests would spend their time limits on compiling.
 KERNELS := -c 'from hpcbpx.numerics.select import warm_up; warm_up()'
 

@@ -10,6 +10,7 @@ from hpcbpx.api.communicator import choose_communicator
 from hpcbpx.api.handle import Handle
 from hpcbpx.api.nodes import Nodes, one_process
 from hpcbpx.api.operands import read_both
+from hpcbpx.api.own_ranks import OwnRanks
 from hpcbpx.api.products import Products
 from hpcbpx.api.resident import Resident
 from hpcbpx.errors import InputError, RunError
@@ -52,13 +53,20 @@ class Cluster:
 
     All ranks of `comm` enter the ``with`` block. On rank 0 it yields the cluster. The other ranks work
     until rank 0 leaves the block, and then get None. `options` are defaults for every product.
+    With `ranks`, a plain process starts that many ranks of its own, and ends them when it leaves the block.
     Threads that share a cluster take turns.
     """
 
     def __init__(
-        self, comm: "MPI.Intracomm | None" = None, *, ranks_per_node: int | None = None, **options: Any
+        self,
+        comm: "MPI.Intracomm | None" = None,
+        *,
+        ranks: int | None = None,
+        ranks_per_node: int | None = None,
+        **options: Any,
     ) -> None:
         self._comm = comm
+        self._ranks = ranks
         self._given = ranks_per_node, options
         self._defaults = Options()
         self._nodes: Nodes | None = None
@@ -75,7 +83,8 @@ class Cluster:
     def __enter__(self) -> Self | None:
         if self._nodes:
             raise InputError("this Cluster is open already; use it, or leave its with block first")
-        comm = choose_communicator(self._comm)
+        ranks = None if self._ranks is None else whole_number("ranks", self._ranks, 1)
+        comm = choose_communicator(self._comm, ranks)
         self._uses_mpi = comm is not None
         ranks_per_node, refusal = None, None
         try:
@@ -87,7 +96,9 @@ class Cluster:
                 raise
             refusal = error  # The other ranks may not know, and must not be left waiting.
         if comm is None:
-            self._nodes = one_process()
+            self._nodes = (
+                OwnRanks(ranks, ranks_per_node, self._defaults) if ranks and ranks > 1 else one_process()
+            )
             return self
         from hpcbpx.api.mpi_nodes import join
 

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
-def choose_communicator(comm: "MPI.Intracomm | None") -> "MPI.Intracomm | None":
-    """The ranks to use, or None for this process alone."""
+def choose_communicator(comm: "MPI.Intracomm | None", ranks: int | None = None) -> "MPI.Intracomm | None":
+    """The running ranks to use, or None if this process is alone. `ranks` must agree with their number."""
     launch = launched()
     alone = comm is None and (launch is None or launch.size == 1)
     if alone and "mpi4py.MPI" not in sys.modules:
@@ -33,6 +33,8 @@ def choose_communicator(comm: "MPI.Intracomm | None") -> "MPI.Intracomm | None":
         raise InputError(message)
     if comm.size == 1:
         return None
+    if ranks not in (None, comm.size):
+        raise InputError(f"ranks={ranks} contradicts the {comm.size} ranks that are running; leave it out")
     check_caller()
     return comm
 

@@ -50,7 +50,7 @@ class Handle(Generic[Target]):
 
         def finish() -> None:
             if target is not None and self._nodes.is_reachable():
-                self._nodes.run(last_method, (target,), {}, keep=False)
+                self._nodes.discard(target, last_method)
 
         self._nodes.turns.clean_up(finish)
 

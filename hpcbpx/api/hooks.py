@@ -13,6 +13,11 @@ def install() -> None:
     atexit.register(_at_exit)
 
 
+def leave_exit_to_caller() -> None:
+    """For `hpcbpx run`, which ends the job itself."""
+    atexit.unregister(_at_exit)
+
+
 def _after_fork() -> None:
     global mpi_is_inherited
     mpi_is_inherited = "mpi4py.MPI" in sys.modules

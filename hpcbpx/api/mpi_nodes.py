@@ -11,6 +11,7 @@ from hpcbpx.api.products import Products
 from hpcbpx.api.turns import Turns
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.options import Options
+from hpcbpx.transport.mpi_link import MasterLink
 from hpcbpx.transport.mpi_session import Session
 from hpcbpx.transport.program_exit import program_exit
 
@@ -38,6 +39,12 @@ class MpiNodes(LocalMaster):
     def close(self, error: Exception | None = None) -> None:
         if not hooks.mpi_is_inherited:  # the workers belong to the parent process
             super().close(error)
+
+    def serve_another_process(self) -> None:
+        """Prepare for calls that arrive over a socket."""
+        self.products.gets_copies = True
+        if isinstance(link := self.products.coordinator.link, MasterLink):
+            link.own_core = False  # or it may wait inside MPI, where a call cannot be broken off
 
     def occupies(self, comm: MPI.Intracomm) -> bool:
         """Whether a worker that `comm` needs is serving here, and so cannot join another cluster."""
@@ -78,6 +85,7 @@ def join(comm: MPI.Intracomm, ranks_per_node: int | None, options: Options) -> M
         raise
     if session.coordinator:
         return MpiNodes(comm, session)
+    program_exit().on_serving()
     sent = session.serve()
     session.release_memory()
     if sent:

@@ -1,4 +1,4 @@
-"""What stands behind an open Cluster. mpi_nodes.py has the kind that uses a communicator."""
+"""What stands behind an open Cluster. mpi_nodes.py and own_ranks.py have the kinds that use MPI."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -35,6 +35,10 @@ class Nodes(ABC):
 
     @abstractmethod
     def _release(self, error: Exception | None) -> None: ...
+
+    def discard(self, target: Any, last_method: Callable[[Any], None]) -> None:
+        """Let go of what `run` has kept, during a turn."""
+        self.run(last_method, (target,), {}, keep=False)
 
     def check_caller(self) -> None:  # noqa: B027
         """Raise InputError in a process or thread that cannot use these nodes."""

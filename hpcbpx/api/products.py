@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcbpx.api.caller import warn
+from hpcbpx.caller import warn
 from hpcbpx.engine.arrays import ArrayMatrix, ArraySink
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.product import Product

@@ -17,6 +17,7 @@ from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.environment import number
 from hpcbpx.printable import printable
 
+_PYTHONS_ERRORS, _PYTHONS_WARNING_FORMAT = getattr(sys.stdout, "errors", None), warnings.formatwarning
 _FIRST_LINE_SECONDS = 5.0
 _LONGEST_GAP_SECONDS = 300.0
 
@@ -41,6 +42,13 @@ def prepare_streams() -> None:
         if isinstance(stream := getattr(sys, name), io.TextIOWrapper):
             stream.reconfigure(errors="backslashreplace")
     warnings.formatwarning = _format_warning
+
+
+def restore_streams() -> None:
+    """Undo `prepare_streams` for a user's script."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors=_PYTHONS_ERRORS)
+    warnings.formatwarning = _PYTHONS_WARNING_FORMAT
 
 
 def _format_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> str:

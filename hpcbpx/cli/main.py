@@ -13,6 +13,7 @@ from hpcbpx.version import __version__
 
 COMMANDS = {
     "multiply": "compute C = AᵀB",
+    "run": "run a Python script on ranks that may be killed",
     "plan": "predict memory, traffic and time, and recommend a scheme",
     "report": "draw a run as a timeline",
     "inspect": "list the matrices in a file",
@@ -75,7 +76,7 @@ def main(words: Sequence[str] | None = None) -> int:
     except Exception as error:
         # Every rank sees the same mistake in the command line. Only rank 0 fails, since the launcher
         # might otherwise kill it before it has printed the message.
-        collective = isinstance(error, InputError) and (args is None or args.command == "multiply")
+        collective = isinstance(error, InputError) and (args is None or args.command in ("multiply", "run"))
         if collective and (launch := launched()) and launch.rank:
             return 0
         return report_failure(error)

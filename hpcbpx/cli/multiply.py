@@ -15,7 +15,6 @@ import sys
 
 from hpcbpx.cli.console import Console
 from hpcbpx.cli.files import output_name
-from hpcbpx.errors import InputError
 from hpcbpx.host.launcher import INSTALL_MPI, inherited_launch, launched, mpi_library
 from hpcbpx.host.memory import check_room_to_start
 from hpcbpx.host.mpiexec import become_launcher
@@ -125,10 +124,7 @@ def run(args: argparse.Namespace) -> int:
     check_room_to_start(with_mpi=(ranks or 1) > 1 or bool(launch and launch.size != 1))
     compiling.say = console.note
     if launch and launch.size != 1:
-        if ranks and launch.size and ranks != launch.size:
-            raise InputError(
-                f"--ranks {ranks} contradicts the launcher, which started {launch.size}; leave one out"
-            )
+        launch.check_ranks(ranks, f"--ranks {ranks}")
         from hpcbpx.cli.ranks import run_rank
 
         run_rank(launch, args, options, console)

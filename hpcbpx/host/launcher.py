@@ -6,6 +6,7 @@ import re
 import stat
 from dataclasses import dataclass
 
+from hpcbpx.errors import InputError
 from hpcbpx.host.environment import number
 from hpcbpx.host.library import WITH_PMIX, find_library, open_mpi_series
 from hpcbpx.host.processes import Process, ancestors, find_process
@@ -39,6 +40,11 @@ class Launch:
     def reports_mismatch(self) -> bool:
         """Rank 0 speaks for all. Where it cannot tell that it has company, rank 1 speaks instead."""
         return self.rank == (0 if self.size or self.shares_host else 1)
+
+    def check_ranks(self, ranks: int | None, as_given: str) -> None:
+        """Refuse a user's count of ranks that is not the launcher's."""
+        if ranks and self.size and ranks != self.size:
+            raise InputError(f"{as_given} contradicts the launcher, which started {self.size}; leave one out")
 
 
 @dataclass(frozen=True)

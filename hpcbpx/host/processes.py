@@ -42,5 +42,16 @@ def ancestors() -> Iterator[Process]:
         process = find_process(process.parent)
 
 
+def descendants() -> list[Process]:
+    """Return this process's children, their children, and so on."""
+    pids = (int(path.name) for path in Path("/proc").glob("[0-9]*"))
+    others = [process for pid in pids if (process := find_process(pid))]
+    found, parents = [], {os.getpid()}
+    while children := [process for process in others if process.parent in parents]:
+        found += children
+        parents = {child.pid for child in children}
+    return found
+
+
 def _read(pid: int | None, entry: str) -> str:
     return read_text(Path(f"/proc/{pid}/{entry}"))

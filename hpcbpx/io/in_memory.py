@@ -4,14 +4,13 @@ An open dataset or variable is read with the checks and conventions of its file.
 frame, become NaN with a warning. An array with masked cells is refused.
 """
 
-import inspect
 import sys
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from hpcbpx.caller import warn
 from hpcbpx.errors import InputError
 from hpcbpx.io.formats import netcdf
 from hpcbpx.io.formats.missing import replacement
@@ -33,7 +32,7 @@ def as_array(name: str, value: Any) -> np.ndarray:
             what = f"is a {type(value).__name__}" if array.dtype == object else f"has shape {array.shape}"
             raise InputError(f"{name} {what}; pass a dense array of one or two dimensions") from None
     for message in reading.warnings:
-        warnings.warn(f"{name}: {message}", stacklevel=_levels_to_caller())
+        warn(f"{name}: {message}")
     return array if array.ndim == 2 else array[:, None]
 
 
@@ -179,11 +178,3 @@ def _from_column(column: Any, reading: Reading) -> np.ndarray:
         return np.asarray(column.to_numpy(dtype))
     dtype = dtype if dtype.kind in "fc" else np.dtype(np.float64)
     return np.asarray(column.to_numpy(dtype, na_value=replacement(dtype, reading)))
-
-
-def _levels_to_caller() -> int:
-    """The `stacklevel` at which a warning points to the user's own line."""
-    frame, levels = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "hpcbpx":
-        frame, levels = frame.f_back, levels + 1
-    return levels

@@ -47,12 +47,17 @@ class ExitStatus:
 
     @property
     def value(self) -> int:
-        match self.exception:
-            case None | SystemExit(code=None):
-                return 0
-            case SystemExit(code=int(code)):
-                return code % 256
-            case KeyboardInterrupt():
-                return 128 + signal.SIGINT
-            case _:
-                return 1
+        return status_of(self.exception)
+
+
+def status_of(error: BaseException | None) -> int:
+    """The exit status of a program that this exception has ended."""
+    match error:
+        case None | SystemExit(code=None):
+            return 0
+        case SystemExit(code=int(code)):
+            return code % 256
+        case KeyboardInterrupt():
+            return 128 + signal.SIGINT
+        case _:
+            return 1

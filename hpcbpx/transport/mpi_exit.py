@@ -64,6 +64,13 @@ def flush_streams() -> None:
             stream.flush()
 
 
+def say(message: str) -> None:
+    """Print a line after all that the program has printed."""
+    flush_streams()
+    with contextlib.suppress(OSError, ValueError):
+        print(f"hpcbpx: {message}", file=sys.stderr, flush=True)
+
+
 def _await_output() -> None:
     """A launcher that is ending a job drops what it has not yet read from the ranks' pipes."""
     deadline = time.monotonic() + _UNREAD_SECONDS

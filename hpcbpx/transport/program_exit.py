@@ -15,7 +15,7 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
 from hpcbpx.transport.exit_status import ExitStatus
-from hpcbpx.transport.mpi_exit import abort, flush_streams
+from hpcbpx.transport.mpi_exit import abort, flush_streams, say
 from hpcbpx.transport.mpi_session import unfinished
 
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
@@ -33,7 +33,10 @@ class ProgramExit:
         self._status = ExitStatus()
         self._closers: list[Callable[[], None]] = []
         self._troubled = False
-        self._out_of_reach: str | None = None
+        self.out_of_reach: str | None = None
+        """Why the workers will never come to MPI_Finalize, if that is known."""
+        self._has_served = False
+        self._is_handed_over = False
         self._block_failed = False
         self._exit_from_block: SystemExit | None = None
         self._finalize_is_owed = False
@@ -53,8 +56,11 @@ class ProgramExit:
             self._expect_trouble()
         self._status.watch(self._troubled or self._exiting or bool(self._closers))
 
+    def on_serving(self) -> None:
+        self._has_served = True
+
     def on_workers_out_of_reach(self, reason: str) -> None:
-        self._out_of_reach = reason
+        self.out_of_reach = reason
         self._expect_trouble()
 
     def on_exception(self, error: BaseException) -> None:
@@ -65,6 +71,26 @@ class ProgramExit:
             self._exit_from_block = error
         self._block_failed = True
         self._expect_trouble()
+
+    def hand_over(self) -> None:
+        """Close all clusters, and leave the end of the job to the caller."""
+        self._is_handed_over = True
+        with contextlib.suppress(Exception):  # `out_of_reach` tells of it
+            self._close_all()
+
+    @property
+    def worker_may_be_awaited(self) -> bool:
+        """Whether rank 0 is likely to wait for this rank, were it to fail now. A cluster does without it."""
+        return self._block_failed or not self._has_served
+
+    def suspects(self) -> set[int]:
+        """The ranks of the world that have not left a cluster of this rank."""
+        ranks: set[int] = set()
+        for session in unfinished:
+            if session.coordinator and session.comm:
+                staying = session.coordinator.await_stop(0.0)
+                ranks.update(session.comm.group.Translate_ranks(staying, MPI.COMM_WORLD.group))
+        return ranks
 
     def _expect_trouble(self) -> None:
         """From now on `MPI.Finalize()` may be put off, since MPI offers no way to return from it early."""
@@ -83,13 +109,13 @@ class ProgramExit:
             _finalize()
 
     def _inside_finalize(self, *_: object) -> None:
-        if os.getpid() != self._pid:
+        if os.getpid() != self._pid or self._is_handed_over:
             return
         self._close_all()
         if self._aborting:
             abort(self._status.value)
         if reason := self._why_finalize_would_hang():
-            _say(f"{reason}, so the job is ended inside MPI_Finalize")
+            say(f"{reason}, so the job is ended inside MPI_Finalize")
             abort(self._status.value if self._exiting else 1)  # the rest of the program did not run
 
     def at_exit(self, in_forked_child: bool) -> None:
@@ -102,9 +128,9 @@ class ProgramExit:
         failed = self._leaves_others_waiting()
         self._close_all()
         if reason := self._why_finalize_would_hang():
-            _say(f"{reason}, so the job is ended by MPI_Abort")
+            say(f"{reason}, so the job is ended by MPI_Abort")
         elif failed:
-            _say(f"rank {MPI.COMM_WORLD.rank} failed, so the job is ended by MPI_Abort")
+            say(f"rank {MPI.COMM_WORLD.rank} failed, so the job is ended by MPI_Abort")
             time.sleep(_SECONDS_FOR_RANK_0 if MPI.COMM_WORLD.rank else _SECONDS_FOR_WORKERS)
         else:
             if self._finalize_is_owed:
@@ -133,8 +159,8 @@ class ProgramExit:
             close()
 
     def _why_finalize_would_hang(self) -> str | None:
-        if self._out_of_reach:
-            return self._out_of_reach
+        if self.out_of_reach:
+            return self.out_of_reach
         for session in unfinished:
             if session.coordinator and (lost := session.coordinator.await_stop(_LAST_ANSWER_SECONDS)):
                 return f"rank {', '.join(map(str, lost))} never answered"
@@ -152,9 +178,3 @@ def _rebind(name: str, old: object, new: object) -> None:
     for module in (MPI, sys.modules.get("__main__")):
         if getattr(module, name, None) is old:
             setattr(module, name, new)
-
-
-def _say(message: str) -> None:
-    flush_streams()
-    with contextlib.suppress(OSError, ValueError):
-        print(f"hpcbpx: {message}", file=sys.stderr, flush=True)

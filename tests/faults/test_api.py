@@ -122,7 +122,7 @@ def test_a_cluster_serves_again_after_a_timeout(tmp_path):
 
 
 def test_a_killed_rank_ends_a_program_with_a_failure(tmp_path):
-    """Only the command can hide a death from the launcher, since that takes a fork before MPI starts."""
+    """Only `hpcbpx run` can hide a death from the launcher, since that takes a fork before MPI starts."""
     with on_a_cluster(tmp_path, "ask('kill'); time.sleep(600)", ranks=2) as job:
         grant(job, "kill", 1, signal.SIGKILL)
         assert job.wait() != 0

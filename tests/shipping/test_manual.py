@@ -26,15 +26,15 @@ def examples(page):
     """Yields (ranks, command) in the page's order.
 
     A Python block is saved under the name of a comment such as `# power.py` in its first line, and is then
-    left to a later mpiexec line. Any other runs at once on four ranks.
+    left to a later mpiexec or python line. Any other runs at once on four ranks.
     """
     for language, block in re.findall(r"^```(python|sh)\n(.*?)^```", text(page), re.MULTILINE | re.DOTALL):
         if language == "sh":
             for line in block.replace("\\\n", " ").splitlines():
-                if line.startswith(("hpcbpx ", "mpiexec ")):
+                if line.startswith(("hpcbpx ", "mpiexec ", "python ")):
                     yield command(shlex.split(line, comments=True))
         elif named := re.match(r"# (\w+\.py)\n", block):
-            assert re.search(rf"^mpiexec .* {named[1]}", text(page), re.MULTILINE)
+            assert re.search(rf"^(mpiexec .*|python) {named[1]}", text(page), re.MULTILINE)
             Path(named[1]).write_text(block, encoding="utf-8")
         else:
             yield 4, [sys.executable, "-c", block]
