@@ -28,8 +28,31 @@ await() {
     wait "$1"
 }
 
+# Slurm takes a failed node out of the job, but not out of the job's variables. It may need SlurmdTimeout,
+# five minutes by default, to notice, so this waits until a step starts on every node that it lists.
+forget_lost_nodes() {
+    local deadline=$((SECONDS + 600)) count nodes each
+    ((${SLURM_JOB_NUM_NODES:-1} > 1)) || return 0
+    export SLURM_OVERLAP=1 # A step that lost a node may never give its processors back.
+    while read -r count nodes < <(squeue --noheader --jobs="$SLURM_JOB_ID" --format='%D %N'); do
+        if ((count < SLURM_JOB_NUM_NODES)); then
+            each=$(tr , '\n' <<<"$SLURM_TASKS_PER_NODE" | cut -d'(' -f1 | sort -n | head -1)
+            tasks=$((each * count))
+            export SLURM_{,JOB_}NODELIST="$nodes" SLURM_{NNODES,JOB_NUM_NODES}="$count"
+            export SLURM_{NTASKS,NPROCS}="$tasks" SLURM_TASKS_PER_NODE="$each(x$count)"
+            echo "going on without a lost node, on $nodes" >&2
+        fi
+        timeout 30 srun --quiet --mpi=none true && return 0
+        ((SECONDS < deadline)) || break
+        sleep 2
+    done
+    echo "cannot start on all nodes of the job; submit it again with --resume" >&2
+    return 1
+}
+
 resume=()
 for attempt in 1 2 3; do
+    ((attempt == 1)) || forget_lost_nodes || exit 1
     srun --mpi="${SLURM_MPI_TYPE:-pmi2}" --cpus-per-task="${SLURM_CPUS_PER_TASK:-1}" \
         --kill-on-bad-exit=0 --no-kill hpcbpx multiply "${resume[@]}" "$@" --report "$report" &
     await $!

@@ -34,14 +34,6 @@ _HOST_FILES = (
     "PRTE_MCA_prte_default_hostfile",
 )
 _LSF_HOSTS = "LSB_MCPU_HOSTS"  # "ash 8 birch 8"
-# In a Slurm job, mpiexec starts its daemons with srun. That step does not inherit the job's --no-kill.
-_SLURM_STEP_SETTINGS = {
-    "SLURM_NO_KILL": "set",
-    "SLURM_KILL_BAD_EXIT": "0",
-    # Open MPI passes --kill-on-bad-exit to srun, and these arguments after it.
-    "PRTE_MCA_plm_slurm_args": "--kill-on-bad-exit=0",
-    "OMPI_MCA_plm_slurm_args": "--kill-on-bad-exit=0",
-}
 
 
 def become_launcher(ranks: int, program: list[str], variables: dict[str, str]) -> NoReturn:
@@ -73,9 +65,11 @@ def launch_command(ranks: int, program: list[str]) -> tuple[list[str], dict[str,
         loopback = "lo" if sys.platform == "linux" else "lo0"
         flags = ["-launcher", "fork", "-hosts", "127.0.0.1", "-iface", loopback]
         settings = {"UCX_TLS": "sm,self"}
+
     if "SLURM_JOB_ID" in os.environ:
-        settings |= _SLURM_STEP_SETTINGS
-        if "SLURM_PTY_PORT" in os.environ:  # The shell's own step holds the processors.
+        # mpiexec starts its daemons with srun, and that step does not inherit the job's --no-kill.
+        settings["SLURM_NO_KILL"] = "set"
+        if "SLURM_PTY_PORT" in os.environ:  # The step of an srun shell holds the processors.
             settings["SLURM_OVERLAP"] = "1"
 
     inherited = {name: value for name, value in os.environ.items() if not _RANK_VARIABLES.match(name)}

@@ -66,6 +66,14 @@ class Slurm(Network):
                 self.start("slurmd", "-D", stdout=log, stderr=log)
         wait_for(lambda: self.run("sinfo", "-h", "-o%T").split() == ["idle"], "idle nodes", pause=0.1)
 
+    def crash(self, host):
+        """End all that runs on a host. Its peers see their connections close, unless it is cut off first."""
+        self.run("sh", "-c", 'kill -KILL $(ip netns pids "$0") || true', host)
+
+    def mark_down(self, host):
+        """Do at once what Slurm does when a host has been silent for SlurmdTimeout."""
+        self.run("scontrol", "update", f"NodeName={host}", "State=DOWN", "Reason=lost")
+
     def submit(self, library, problem, *words, ranks=4, **variables):
         """`words` follow sbatch's options for the site, which take the place of editing a script's header."""
         nodes = len(self._hosts) or 1

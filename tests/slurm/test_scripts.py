@@ -110,3 +110,19 @@ def test_the_ranks_are_counted_without_slurm_ntasks(tmp_path, script):
     variables["SLURM_TASKS_PER_NODE"] = "1,8(x3),2(x2)"
     subprocess.run(["bash", JOBS / f"{script}.sbatch"], cwd=tmp_path, env=variables, timeout=60)
     assert (tmp_path / "ranks").read_text() == "29\n"
+
+
+def test_an_srun_shell(slurm, problem):
+    """A redirected command is a plain process there, and a second srun still starts ranks."""
+    require("script")
+    multiply = shlex.join(["hpcbpx", "multiply", *problem.words, "--overwrite"])
+    (problem.directory / "typed").write_text(
+        '[ "$SLURM_PROCID" = 0 ] || exit 0\n'  # as the shells that have no terminal do
+        f"{multiply} --report=alone.json </dev/null >alone.out 2>&1\n"
+        f"srun --overlap --mpi=pmi2 sh -c '\"$@\"; exit' sh {multiply} --report=step.json >step.out 2>&1\n"
+    )
+    shell = "script -qec 'srun --mpi=pmi2 --pty sh typed' /dev/null"
+    assert slurm.submit("mpich", problem, "--wrap", shell, ranks=3).wait() == COMPLETED
+    problem.assert_solved()
+    assert len(problem.report("alone.json")["node_details"][0]["ranks"]) == 1
+    assert problem.report("step.json")["node_details"][0]["ranks"] == [1, 2]
