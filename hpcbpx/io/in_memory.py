@@ -5,6 +5,7 @@ frame, become NaN with a warning. An array with masked cells is refused.
 """
 
 import sys
+from collections import deque
 from collections.abc import Mapping
 from typing import Any
 
@@ -47,8 +48,10 @@ def _convert(name: str, value: Any, reading: Reading) -> np.ndarray:
         return _from_frame(name, value, reading)
     if hasattr(getattr(value, "dtype", None), "numpy_dtype"):
         return _from_column(value, reading)
-    if isinstance(value, list | tuple):
-        return _from_list(name, value, reading)
+    if _is_a(value, "netCDF4._netCDF4", "_Variable"):  # One that spans the files of an MFDataset.
+        return _plain_array(name, value[:])
+    if isinstance(value, list | tuple | deque):
+        return _from_list(name, list(value), reading)
     array = _plain_array(name, value)
     attributes = getattr(value, "attrs", None)
     if isinstance(attributes, Mapping) and array.dtype.kind in "iuf":
@@ -75,7 +78,7 @@ def _plain_array(name: str, value: Any) -> np.ndarray:
     return np.asarray(array)
 
 
-def _from_list(name: str, items: list[Any] | tuple[Any, ...], reading: Reading) -> np.ndarray:
+def _from_list(name: str, items: list[Any], reading: Reading) -> np.ndarray:
     array = _plain_array(name, _with_plain_items(name, items, reading))
     if array.dtype.kind == "f" and _are_integers(items):
         raise InputError(
@@ -109,6 +112,7 @@ def _from_dataset(name: str, dataset: Any, reading: Reading) -> np.ndarray:
 
     if not dataset:
         raise InputError(f"{name} is a dataset of a file that is closed; keep the file open during the call")
+    reading.has_missing.clear()  # It may be about another dataset of the same list.
     with naming(name):
         return _whole(open_variable(dataset, reading))
 

@@ -116,6 +116,7 @@ def test_special_values(save, text, expected):
         (BANNER + "array integer general\n1 1\n15e-1\n", "a whole number"),
         (BANNER + "array real symmetric\n2 2\n1\n2\n3\n4\n", "entries are not"),
         (BANNER + "array real skew-symmetric\n2 2\n1\n2\n0\n", "entries are not"),
+        (BANNER + "array real general\n1 1\n,5\n", "line 3"),
         (TEXT.replace("1 1 1.5", "1 1,5"), "line 4"),
         (TEXT.replace("1 1 1.5", "1 NA 5"), "line 4"),
         (gzip.compress(TEXT.encode(), mtime=0)[:-12], "truncated"),

@@ -6,6 +6,7 @@ import netCDF4
 import numpy as np
 import pytest
 
+from hpcbpx.errors import InputError
 from hpcbpx.io.in_memory import as_array
 from hpcbpx.io.operands import open_operand
 from tests.io.reading import assert_reads, assert_refused, numbers, whole
@@ -104,6 +105,14 @@ def test_unwritten_bytes_get_a_warning(tmp_path, kind):
     with create(tmp_path / "a.nc", kind, x=2) as file:
         file.createVariable("A", "i1", ("x",))[0] = 1
     assert "warning: cells that hold -127" in assert_reads(tmp_path / "a.nc", np.int8([[1], [-127]]))
+
+
+def test_variable_that_spans_files(tmp_path):
+    for name in "ab":
+        with create(tmp_path / f"{name}.nc", "NETCDF4_CLASSIC", t=None, x=2) as file:
+            file.createVariable("A", "f8", ("t", "x"))[0, 0] = 1
+    with netCDF4.MFDataset(str(tmp_path / "*.nc")) as files, pytest.raises(InputError, match="masked"):
+        as_array("A", files.variables["A"])
 
 
 def test_open_variable(tmp_path):

@@ -154,6 +154,27 @@ def test_unwritten_chunks_that_are_not_mapped_do_no_harm():
     assert assert_reads(stack("v.h5", ["s.h5"], (4, 3)), numbers((4, 3))) == ""
 
 
+def test_contiguous_dataset_that_is_half_written():
+    values = numbers((400, 50))
+    values[200:] = 0
+    with h5py.File("s.h5", "w") as file:
+        file.create_dataset("A", values.shape, float)[:200] = values[:200]
+    if os.stat("s.h5").st_blocks * 512 >= values.nbytes:
+        pytest.skip("this file system has no holes")
+    assert "warning: its file has a hole" in assert_reads("s.h5", values)
+    assert "s.h5:/A were never written" in assert_reads(stack("v.h5", ["s.h5"], (400, 50)), values)
+    assert assert_reads(stack("w.h5", ["s.h5"], (200, 50)), values[:200]) == ""
+    assert assert_reads(write_hdf5("zeros.h5", values), values) == ""
+
+
+def test_virtual_dataset_that_was_enlarged():
+    write_hdf5("s.h5", numbers((2, 3)))
+    write_virtual("v.h5", (2, 3), [(space((2, 3), ((0, 0), (2, 3))), "s.h5", space((2, 3)))])
+    with h5py.File("v.h5", "a") as file:
+        file["A"].id.set_extent((3, 3))
+    assert "3 of 9 cells" in assert_reads("v.h5", np.vstack([numbers((2, 3)), [-7] * 3]))
+
+
 def test_sources_that_are_out_of_reach():
     stack("v.h5", ["s.h5"], (4, 3))
     stack("w.h5", ["v.h5"], (4, 3))

@@ -6,7 +6,7 @@ import h5py
 import numpy as np
 
 from hpcbpx.io.formats import hdf5_objects as objects
-from hpcbpx.io.formats.hdf5_storage import StoredCells
+from hpcbpx.io.formats.hdf5_storage import StoredCells, is_in_plain_file
 from hpcbpx.io.formats.hdf5_virtual import open_cells
 from hpcbpx.io.formats.raw import RawArray
 from hpcbpx.io.source import (
@@ -151,10 +151,6 @@ def _complex_type(stored: np.dtype) -> np.dtype:
 
 def _raw_view(dataset: h5py.Dataset, shape: tuple[int, int]) -> RawArray | None:
     """Go past HDF5 for contiguous data: it reads 64 KiB, or makes a system call, for each piece of a row."""
-    is_contiguous = dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
-    # In a file that is open for writing, the latest values may still be in HDF5's buffers.
-    if not is_contiguous or dataset.external or (dataset.file.driver, dataset.file.mode) != ("sec2", "r"):
-        return None
-    if not dataset.id.get_storage_size() or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
+    if not is_in_plain_file(dataset) or dataset.id.get_type() != h5py.h5t.py_create(dataset.dtype):
         return None
     return RawArray(objects.descriptor_of(dataset), dataset.id.get_offset(), shape, dataset.dtype)

@@ -43,6 +43,10 @@ class StoredCells:
     @property
     def warnings(self) -> list[str]:
         if self.stored >= self.expected:
+            if self._has_hole([range(length) for length in self.shape]):
+                return [
+                    "its file has a hole, so some cells seem never to have been written, and read as zero"
+                ]
             return []
         share = f"{self.expected - self.stored} of {self.expected} chunks" if self.stored else "the data"
         return [f"{share} were never written, and read as the dataset's fill value"]
@@ -50,7 +54,7 @@ class StoredCells:
     def is_written(self, selection: Sequence[Indices]) -> bool:
         """Whether there is storage for every selected cell."""
         if self.stored >= self.expected or not all(map(len, selection)):
-            return True
+            return not self._has_hole(selection)
         if not self.stored or not self.chunks:
             return False
         needed = [
@@ -102,6 +106,21 @@ class StoredCells:
             in_memory.select_hyperslab(corner, counts)
         self.dataset.id.read(in_memory, in_file, out, h5py.h5t.py_create(dtype))
 
+    def _has_hole(self, selection: Sequence[Indices]) -> bool:
+        """HDF5 allocates a contiguous dataset whole, so only the file system knows what was never written."""
+        if not self.shape or not all(map(len, selection)) or not is_in_plain_file(self.dataset):
+            return False
+        corners = [[axis[0], axis[-1]] for axis in selection]
+        first, last = self.dataset.id.get_type().get_size() * np.ravel_multi_index(corners, self.shape)
+        offset, descriptor = self.dataset.id.get_offset(), objects.descriptor_of(self.dataset)
+        position = os.lseek(descriptor, 0, os.SEEK_CUR)  # HDF5 may rely on it.
+        try:
+            return bool(os.lseek(descriptor, offset + first, os.SEEK_HOLE) <= offset + last)
+        except OSError:  # This file system cannot tell.
+            return False
+        finally:
+            os.lseek(descriptor, position, os.SEEK_SET)
+
     @cached_property
     def _chunk_corners(self) -> np.ndarray:
         corners: list[tuple[int, ...]] = []
@@ -110,6 +129,16 @@ class StoredCells:
         else:
             corners += [self.dataset.id.get_chunk_info(index).chunk_offset for index in range(self.stored)]
         return np.array(corners, np.int64)
+
+
+def is_in_plain_file(dataset: h5py.Dataset) -> bool:
+    """Whether the cells lie in one piece in the dataset's own file, where they can be read without HDF5."""
+    is_contiguous = dataset.id.get_create_plist().get_layout() == h5py.h5d.CONTIGUOUS
+    if not is_contiguous or dataset.external or not dataset.id.get_storage_size():
+        return False
+    file = dataset.file
+    # In a file that is open for writing, the latest values may still be in HDF5's buffers.
+    return (file.driver, file.mode) == ("sec2", "r")
 
 
 def fill_value(dataset: h5py.Dataset, dtype: np.dtype) -> Any:

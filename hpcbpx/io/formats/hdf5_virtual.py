@@ -25,7 +25,7 @@ from hpcbpx.io.formats.hdf5_storage import Indices, StoredCells, fill_value
 from hpcbpx.io.source import Damaged, Reading, Unreadable, explained, format_shape, refuse_if_hollow
 
 # Each open source takes a file descriptor and a chunk cache.
-_MOST_OPEN_SOURCES = 16
+_MOST_OPEN_SOURCES = 64
 _MOST_NESTING = 16
 _MOST_WARNINGS = 3
 
@@ -131,21 +131,25 @@ class VirtualCells:
         label = f"{here.name if file_name == '.' else file_name}:/{name.lstrip('/')}"
         with _blaming(path.name):
             if file_name == ".":
-                cells = self._examine(_dataset_in(dataset.file, name), dataset.dtype, label, opener, depth)
+                cells, has_gaps = self._examine(
+                    _dataset_in(dataset.file, name), dataset.dtype, label, opener, depth
+                )
             else:
                 with objects.open_file(path) as file:
-                    cells = self._examine(_dataset_in(file, name), dataset.dtype, label, opener, depth)
+                    cells, has_gaps = self._examine(
+                        _dataset_in(file, name), dataset.dtype, label, opener, depth
+                    )
         self.files |= {path, *cells.files}
         if isinstance(cells, VirtualCells):
             return cells, label, False
-        has_gaps = cells.stored < cells.expected
         if depth or file_name != ".":  # Only the operand's own file stays open.
             return _InOtherFile(opener, path, name, cells.shape, cells.chunks), label, has_gaps
         return cells, label, has_gaps
 
     def _examine(
         self, source: h5py.Dataset, dtype: np.dtype, label: str, opener: _Opener, depth: int
-    ) -> "StoredCells | VirtualCells":
+    ) -> "tuple[StoredCells | VirtualCells, bool]":
+        """Note what the user must know about a source. Return it, and whether any of it is unwritten."""
         cells = VirtualCells(source, opener, depth + 1) if source.is_virtual else StoredCells(source)
         if not source.dtype.names and not np.can_cast(source.dtype.base, dtype.base):
             self.warnings.append(f"its source {label} holds {source.dtype}, which is cut to {dtype}")
@@ -156,7 +160,7 @@ class VirtualCells:
             self.source_conventions |= cells.source_conventions
         else:
             self.source_conventions[label] = source.dtype, conventions
-        return cells
+        return cells, bool(cells.warnings)
 
     def _mappings_of(self, link: _Link) -> Iterator[Mapping]:
         shape = link.source.shape
@@ -240,7 +244,7 @@ def _new_opener() -> _Opener:
     """A file closes when its dataset drops out of the cache."""
     descriptors, _ = resource.getrlimit(resource.RLIMIT_NOFILE)
 
-    @lru_cache(_MOST_OPEN_SOURCES if descriptors < 0 else min(_MOST_OPEN_SOURCES, descriptors // 32 + 1))
+    @lru_cache(_MOST_OPEN_SOURCES if descriptors < 0 else min(_MOST_OPEN_SOURCES, descriptors // 16 + 1))
     def opener(path: Path, name: str) -> StoredCells:
         return StoredCells(_dataset_in(objects.open_file(path), name))
 

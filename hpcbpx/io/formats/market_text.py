@@ -49,8 +49,8 @@ _RESPELLINGS = [
     (re.compile(r"1\.#(?:IND|QNAN)0*\b|\bnan\(\w*\)"), "nan"),
 ]
 _COMMENT = re.compile(r"(?:^|\s)[%#].*")
-# Byte-order marks, the character with which DOS ends a file, and a spreadsheet's empty cells.
-_PADDING = " \t\n\ufeff\x1a,;"
+# Byte-order marks, the character with which DOS ends a file, and a spreadsheet's quotes.
+_STRAY = str.maketrans("", "", '\ufeff\x1a"')
 
 # What stands in the plain text for R's NA. SciPy never sees it.
 NOT_AVAILABLE = "NA"
@@ -156,7 +156,8 @@ def _respelt(
 
 
 def _content(line: str) -> str:
-    return _COMMENT.sub("", line.replace('"', "").strip(_PADDING)).strip().strip(_PADDING)
+    """A line without its comment, and without the empty cells that a spreadsheet adds at its end."""
+    return _COMMENT.sub("", line.translate(_STRAY)).strip().rstrip(",; \t")
 
 
 def _words(line: str, expected: int) -> list[str]:

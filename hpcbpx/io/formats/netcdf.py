@@ -14,7 +14,7 @@ MARKS = ("_FillValue", "missing_value")
 _LIMITS = ("valid_range", "valid_min", "valid_max")
 _SIGNS = ("_Unsigned", "signedness")
 # Names that other programs give to a mark. Their meaning is not fixed, so they only lead to a warning.
-_LIKE_A_MARK = re.compile(r"_?(?:code)?(?:fill|missing|no_?data|bad)[_ ]?(?:values?)?", re.IGNORECASE)
+_LIKE_A_MARK = re.compile(r"_?(?:(?:code)?(?:fill|missing|bad|no_?data)[_ ]?values?|no_?data)", re.IGNORECASE)
 
 # Two facts that a reader may add to the attributes: the variable is in a NetCDF file, and R's mark for NA.
 IS_NETCDF = "NetCDF's default fill"
