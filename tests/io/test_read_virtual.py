@@ -167,6 +167,15 @@ def test_contiguous_dataset_that_is_half_written():
     assert assert_reads(write_hdf5("zeros.h5", values), values) == ""
 
 
+def test_whole_source_that_has_grown():
+    write_virtual("v.h5", (4, 3), [(space((4, 3)), "s.h5", space((4, 3)))])
+    write_hdf5("s.h5", numbers((6, 3)))
+    assert "s.h5:/A has grown" in assert_reads("v.h5", numbers((6, 3))[:4])
+    os.remove("s.h5")
+    write_hdf5("s.h5", numbers((4, 4)))
+    assert_refused("v.h5", "s.h5", "4 × 4")
+
+
 def test_virtual_dataset_that_was_enlarged():
     write_hdf5("s.h5", numbers((2, 3)))
     write_virtual("v.h5", (2, 3), [(space((2, 3), ((0, 0), (2, 3))), "s.h5", space((2, 3)))])

@@ -189,7 +189,10 @@ class VirtualCells:
         taken = selections.grid_of(link.taken, shape, length)
         needed = link.target.get_select_npoints() if target is None else selections.size_of(target)
         offered = link.taken.get_select_npoints() if taken is None else selections.size_of(taken)
-        if needed != offered:
+        if taken and 0 < needed < offered and _can_have_grown(link, needed):
+            self.warnings.append(f"its source {link.label} has grown, and only the first part of it is read")
+            taken[0] = taken[0][: needed // math.prod(shape[1:])]
+        elif needed != offered:
             raise _misfit(link)
         if target is None or taken is None:
             return list(selections.paired_runs(link.target, self.shape, link.taken, shape))
@@ -224,6 +227,15 @@ def _shape(links: list[_Link]) -> tuple[int, ...]:
             reach = [int(indices[-1]) + 1 if len(indices) else 0 for indices in grid]
         ends = list(map(max, ends, reach))
     return tuple(ends[axis] if axis in growing else length for axis, length in enumerate(stated))
+
+
+def _can_have_grown(link: _Link, cells: int) -> bool:
+    """Whether all of a source is mapped, and its first rows have the shape of their place."""
+    if link.taken.get_select_type() != h5py.h5s.SEL_ALL or selections.unlimited_axis(link.target) is not None:
+        return False
+    place = [len(axis) for axis in selections.grid_of(link.target, link.target.shape) or [] if len(axis) > 1]
+    row = [length for length in link.source.shape[1:] if length > 1]
+    return math.prod(place) == cells and row in (place, place[1:])
 
 
 def _misfit(link: _Link) -> Unreadable:
