@@ -133,6 +133,8 @@ class OwnRanks(Nodes):
 
     def _exchange(self, message: Message, patience: float | None = None) -> Any:
         """Send a request and return its result. Raises TimeoutError if rank 0 outlasts `patience`."""
+        if not self._end_job.alive:
+            raise RunError("this Cluster's ranks have been ended, since the program is exiting")
         is_answered = False
         try:
             channel = self._channel = self._channel or self._accept(patience)

@@ -50,10 +50,12 @@ class Server:
         from hpcbpx.api.mpi_nodes import join
 
         try:
+            self._is_calling = True
             nodes = join(MPI.COMM_WORLD, *self._channel.receive())
         except Exception as error:
             self._channel.send(_message_for(error))
             sys.exit(1)
+        self._is_calling = False
         assert nodes is not None
         nodes.serve_another_process()
         self._kept[PRODUCTS] = nodes.products
@@ -72,7 +74,7 @@ class Server:
         self._has_hung_up = False
         watcher = threading.Thread(target=self._watch, name="hpcbpx-hang-up", daemon=True)
         watcher.start()
-        with contextlib.suppress(ConnectionError, KeyboardInterrupt):
+        with contextlib.suppress(ConnectionError, KeyboardInterrupt), interrupts.deferred():
             while True:
                 self._channel.send(self._answer())
         self._is_calling = False
@@ -105,8 +107,7 @@ class Server:
         try:
             self._is_calling = True
             self._break_off()
-            with interrupts.deferred():
-                result = function(*args, **kwargs)
+            result = function(*args, **kwargs)
         finally:
             self._is_calling = False
         if key is None:

@@ -13,6 +13,8 @@ import types
 from importlib.machinery import SourceFileLoader
 from pathlib import Path
 
+_LASTING = (types.ModuleType, types.FunctionType, types.BuiltinFunctionType, type, str, int, float)
+
 
 class Script:
     """A script's text and its arguments."""
@@ -66,11 +68,11 @@ def tear_down() -> None:
     threading.excepthook = lambda _: None  # Python would have halted the daemon threads by now
     main = vars(sys.modules["__main__"])
     for name in reversed(list(main)):
-        if not (callable(main.get(name)) or isinstance(main.get(name), types.ModuleType | str | int | float)):
+        if not issubclass(type(main.get(name)), _LASTING):
             main[name] = None  # the others stay, since a __del__ may use them
     gc.collect()
     for file in gc.get_objects():
         if issubclass(type(file), io.TextIOWrapper | io.BufferedWriter | io.BufferedRandom):
-            with contextlib.suppress(OSError, ValueError):
+            with contextlib.suppress(Exception):
                 file.flush()
     ctypes.CDLL(None).fflush(None)

@@ -16,6 +16,7 @@ from mpi4py.run import set_abort_status
 
 from hpcbpx.transport.exit_status import ExitStatus
 from hpcbpx.transport.mpi_exit import abort, flush_streams, say
+from hpcbpx.transport.mpi_segments import unlink_message_segments
 from hpcbpx.transport.mpi_session import unfinished
 
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
@@ -137,6 +138,7 @@ class ProgramExit:
                 _finalize()
             return
         self._aborting = True
+        unlink_message_segments()  # no cluster may have been formed
         set_abort_status(self._status.value or _SUCCESS_AS_ABORT)  # mpi4py aborts after all other clean-up
 
     def _leaves_others_waiting(self) -> bool:

@@ -165,7 +165,9 @@ SLIPS = {
 @pytest.mark.parametrize("where", SLIPS)
 def test_an_exception_on_rank_0_ends_the_job_with_its_traceback(tmp_path, where):
     with program(tmp_path, SLIPS[where], ranks=2) as job:
+        job.survey_to_the_end()
         assert job.wait() == 1, job.output
+        assert not job.leftovers()
         assert "Traceback" in job.output
         assert "KeyError: 'a slip'" in job.output
 
