@@ -138,7 +138,7 @@ def test_a_killed_program_leaves_nothing_although_its_master_is_frozen(scratch, 
         traces = Traces(job.launcher.pid)
         traces.ranks[0].suspend()
         job.launcher.kill()
-    wait_for(lambda: not traces.remaining(scratch), "the job to go", 15, 0.05)
+        wait_for(lambda: not traces.remaining(scratch), "the job to go", 15, 0.05)
 
 
 def test_in_a_jupyter_kernel(scratch, tmp_path, monkeypatch):

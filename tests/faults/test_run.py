@@ -10,7 +10,7 @@ import pytest
 
 from tests.faults.jobs import Job
 from tests.faults.test_api import ON_A_CLUSTER, PREAMBLE, decoded_share, grant
-from tests.launching import HPCBPX, hpcbpx, run, started
+from tests.launching import HPCBPX, hpcbpx, run, started, succeeded
 
 ARGUMENTS = ["--ranks", "9", "-h", "--", "", ":", "--mca", "a b", "=x"]
 CURIOUS = """
@@ -79,6 +79,13 @@ def test_a_lost_worker_is_survived_and_the_others_finish(tmp_path, fault, status
         assert not job.leftovers()
     assert (tmp_path / "finished").exists()
     assert decoded_share(tmp_path / "result.npz") > 0.4
+
+
+def test_a_worker_that_dies_outside_any_cluster_is_given_up(tmp_path):
+    text = "import os, mpi4py.MPI as MPI\nif MPI.COMM_WORLD.rank: os.kill(os.getpid(), 9)"
+    (tmp_path / "script.py").write_text(text)
+    done = succeeded(hpcbpx("run", "script.py", ranks=2, cwd=tmp_path, limit=60))
+    assert "rank 1 never answered" in done.stderr
 
 
 def test_a_healthy_job_ends_in_silence(tmp_path):
