@@ -133,12 +133,13 @@ def test_bad_number_of_ranks(scratch, ranks, message):
 
 def test_a_killed_program_leaves_nothing_although_its_master_is_frozen(scratch, tmp_path):
     text = "import hpcbpx, time\nwith hpcbpx.Cluster(ranks=2): open('open', 'w'); time.sleep(60)"
-    with Job(tmp_path, None, [sys.executable, "-c", text], env={"PRTE_MCA_prte_tmpdir_base": None}) as job:
+    (own := scratch / "own").mkdir()  # `Job` has temporary files too
+    with Job(tmp_path, None, [sys.executable, "-c", text], env={"TMPDIR": own}) as job:
         assert job.wait_until((tmp_path / "open").exists, 0.05), job.output
         traces = Traces(job.launcher.pid)
         traces.ranks[0].suspend()
         job.launcher.kill()
-        wait_for(lambda: not traces.remaining(scratch), "the job to go", 15, 0.05)
+        wait_for(lambda: not traces.remaining(own), "the job to go", 15, 0.05)
 
 
 def test_in_a_jupyter_kernel(scratch, tmp_path, monkeypatch):
