@@ -22,13 +22,14 @@ import numpy as np
 from benchmarks import cases, memory
 from benchmarks.contenders import CONTENDERS, RANK_0
 from benchmarks.results import Results
+from hpcbpx.engine.tally import WAYS
 from hpcbpx.errors import InputError
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.paper.text import table
 from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, Fate
-from hpcbpx.simulate.dry_run import WAYS, dry_run
+from hpcbpx.simulate.dry_run import dry_run
 from hpcbpx.simulate.virtual import Machine
 from tests.launching import hpcbpx, succeeded
 

@@ -4,7 +4,8 @@ import numpy as np
 
 from hpcbpx.api.products import Products
 from hpcbpx.engine.arrays import ArrayMatrix, copy_block
-from hpcbpx.engine.product import Product, Shelf
+from hpcbpx.engine.product import Product
+from hpcbpx.engine.staging import ResidentForms
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
@@ -17,19 +18,19 @@ class LoadedMatrix:
         arithmetic_for(a.array.dtype, a.array.dtype, options.modulus)  # refuses a type before it is copied
         self._products = products
         self._a = a if products.gets_copies and a.array.dtype.isnative else _snapshot(a)
-        self._shelf: Shelf = {}
+        self._forms: ResidentForms = {}
         column = ArrayMatrix(np.empty((a.shape[0], 1), a.dtype))
         with fitted_blas(products.blas_threads):
-            Product(products.coordinator, self._a, column, options, self._shelf).preload()
+            Product(products.coordinator, self._a, column, options, self._forms).preload()
 
     def multiply(self, b: ArrayMatrix, options: Options) -> np.ndarray:
-        product = Product(self._products.coordinator, self._a, b, options, self._shelf)
+        product = Product(self._products.coordinator, self._a, b, options, self._forms)
         return self._products.run(product, (self._a.shape[1], b.shape[1]))
 
     def close(self) -> None:
-        for tile in self._shelf.values():
-            self._products.coordinator.forget(tile.token)
-        self._shelf.clear()
+        for part in self._forms.values():
+            self._products.coordinator.release(part.key)
+        self._forms.clear()
 
 
 def _snapshot(a: ArrayMatrix) -> ArrayMatrix:

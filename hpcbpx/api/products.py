@@ -8,6 +8,7 @@ from hpcbpx.caller import warn
 from hpcbpx.engine.arrays import ArrayMatrix, ArraySink
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.product import Product
+from hpcbpx.engine.report import failure_warnings
 from hpcbpx.errors import RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.options import Options
@@ -40,4 +41,6 @@ class Products:
         with fitted_blas(self.blas_threads):
             product.run(sink)
         self.report = product.report()
+        for message in failure_warnings(self.report):
+            warn(message)
         return sink.array

@@ -104,8 +104,7 @@ def run_job(
 def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, console: Console) -> None:
     for node in report["node_details"]:
         node["lost_ranks"] = [rank for rank in node["ranks"] if rank in lost]
-        # A node that was computing until the cut-off is only slow, however long its last batch takes.
-        if node["lost_ranks"] == node["ranks"] and node["state"] not in ("faulty", "slow"):
+        if node["lost_ranks"] == node["ranks"] and node["state"] != "faulty":
             node["state"] = "lost"
     already_finished = report.pop(_ALREADY_FINISHED, False)
     if args.report and not (already_finished and _describes_same_result(Path(args.report), report)):

@@ -174,7 +174,7 @@ def _multiply(
         return status, session.stop(_LEAVING_SECONDS)
     lost = session.stop(_LEAVING_SECONDS)
     try:
-        finish(report, lost, args, console)
+        finish(report, session.coordinator.lost_ranks(), args, console)
     except Exception as error:
         return report_failure(error), lost
     return 0, lost

@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from typing import Any
 
+from hpcbpx.engine.report import failure_warnings
+
 _MOST_NAMED = 8
 _STATES = {
     "faulty": ("returned wrong numbers, which were replaced", True),
@@ -31,7 +33,7 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
     """Lines that name the nodes to complain about, and whether each deserves a warning."""
     details = report["node_details"]
     for state, (words, serious) in _STATES.items():
-        names = [_name(node) for node in details if state in _states(node)]
+        names = [_name(node) for node in details if node["state"] == state]
         if names:
             yield f"{'' if serious else '  '}{words}: {_listed(names)}", serious
     ranks = [
@@ -42,12 +44,8 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
     ]
     if ranks:
         yield f"lost: {_listed(ranks)}", True
-
-
-def _states(node: dict[str, Any]) -> list[str]:
-    """A slow node that did not leave may be in its last batch, or dead since."""
-    unheard = node["state"] == "slow" and node["lost_ranks"] == node["ranks"]
-    return [node["state"], *["silent"] * unheard]
+    for line in failure_warnings(report)[:_MOST_NAMED]:
+        yield line, True
 
 
 def _name(node: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcbpx.matrix import Matrix, Sink, Unfinished
-from hpcbpx.plan.rounds import spans
+from hpcbpx.plan.tiling import Symmetry, spans
 
 _CACHED_SIDE = 256
 _THREADED_BYTES = 1 << 24
@@ -30,8 +30,24 @@ def copy_block(target: np.ndarray, source: np.ndarray, threads: int = 1) -> None
             target[rows, columns] = cached
 
 
+def mirror_image(values: np.ndarray, symmetry: Symmetry) -> np.ndarray:
+    return values.conj().T if symmetry is Symmetry.HERMITIAN else values.T
+
+
+def mirror_rows(square: np.ndarray, rows: range, symmetry: Symmetry) -> None:
+    """Set the entries of these rows that lie below the diagonal from their images above it."""
+    for part in spans(rows.stop, _CACHED_SIDE, rows.start):
+        copy_block(square[part, : part.start], mirror_image(square[: part.start, part], symmetry))
+        block = square[part, part]
+        np.copyto(block, mirror_image(block, symmetry), where=np.tri(len(block), k=-1, dtype=bool))
+        if symmetry is Symmetry.HERMITIAN:
+            np.fill_diagonal(block.imag, 0)
+
+
 @dataclass(frozen=True, eq=False)
 class ArrayMatrix:
+    """An operand in memory."""
+
     array: np.ndarray
 
     @property
@@ -51,6 +67,8 @@ class ArrayMatrix:
 
 @dataclass(frozen=True, eq=False)
 class Conjugated:
+    """The complex conjugate of an operand."""
+
     matrix: Matrix
 
     @property
@@ -66,6 +84,8 @@ class Conjugated:
 
 
 class ArraySink:
+    """Collects C in memory."""
+
     def __init__(self, shape: tuple[int, int], dtype: np.dtype) -> None:
         self.array = np.empty(shape, dtype)
 
@@ -93,7 +113,7 @@ class ArraySink:
 
 @dataclass(frozen=True)
 class TransposedSink:
-    """Takes Cᵀ."""
+    """Takes Cᵀ, and passes C on to `sink`."""
 
     sink: Sink
 

@@ -3,20 +3,23 @@
 import statistics
 from typing import Any
 
-from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.setting import Setting
+from hpcbpx.engine.tally import WAYS, Tally
 from hpcbpx.plan.work import Role, Shape
-from hpcbpx.scheduler.round import Tally
+from hpcbpx.scheduler import blame, timing
+from hpcbpx.scheduler.records import Worker
+from hpcbpx.scheduler.state import State
+from hpcbpx.scheduler.states import NodeState
 from hpcbpx.version import __version__
 
 FORMAT_VERSION = 1
-_SLOW = 0.6
+SLOW = 0.6
+"""A node is called slow below this share of the median speed."""
 
 
 def make_report(
-    coordinator: Coordinator, setting: Setting, shape: Shape, tally: Tally, began: float, seconds: float
+    state: State, setting: Setting, shape: Shape, tally: Tally, began: float, seconds: float
 ) -> dict[str, Any]:
-    volume = sum(tally.volume.values()) or 1
     return {
         "format_version": FORMAT_VERSION,
         "hpcbpx_version": __version__,
@@ -28,45 +31,60 @@ def make_report(
         "columns": shape.columns,
         "dtype": setting.problem.arithmetic.result_type.name,
         "seconds": seconds,
-        "recovered_fraction": tally.volume[Role.PARITY] / volume,
-        "reassigned_fraction": tally.volume[Role.REASSIGNED] / volume,
-        **{f"bytes_{way}": tally.bytes[way] for way in ("sent", "relayed", "read_by_nodes", "received")},
+        "rounds": len(tally.cutoffs),
+        "recovered_fraction": tally.fraction(Role.PARITY),
+        "reassigned_fraction": tally.fraction(Role.REASSIGNED),
+        **{f"bytes_{way}": tally.bytes[way] for way in WAYS},
         "multiplications": tally.multiplications,
         "encoding_additions": tally.encoding_additions,
         "messages": tally.messages,
-        "node_details": _node_details(coordinator, setting, tally),
+        "node_details": _node_details(state, setting, tally),
         "cutoffs": [time - began for time in tally.cutoffs],
         "timeline": [
             {"node": node, "rank": rank, "kind": kind, "start": max(start - began, 0.0), "end": end - began}
-            for node, rank, kind, start, end in tally.events
+            for node, rank, kind, start, end in tally.timeline
         ],
     }
 
 
-def _node_details(coordinator: Coordinator, setting: Setting, tally: Tally) -> list[dict[str, Any]]:
-    roster, now = coordinator.roster, coordinator.link.now()
+def failure_warnings(report: dict[str, Any]) -> list[str]:
+    return [
+        f"rank {failure['rank']} of node {node['node']} ({node['host']}) failed, and was done without: "
+        + failure["traceback"].splitlines()[-1]
+        for node in report["node_details"]
+        for failure in node.get("failures", ())
+    ]
+
+
+def _node_details(state: State, setting: Setting, tally: Tally) -> list[dict[str, Any]]:
     rates = {node: work / max(tally.node_seconds[node], 1e-9) for node, work in tally.node_work.items()}
     typical = statistics.median_high(rates.values()) if rates else 1.0
+    culprits = blame.culprits(state)
     details = []
     for index, node in enumerate(setting.nodes):
-        members = [roster.members[rank] for rank in node.ranks]
-        speed = rates.get(index, 0.0) / typical
-        if index in tally.caught:
-            state = "faulty"
-        elif all(roster.is_silent(member, now) for member in members) or (
-            not speed and any(member.batches for member in members)
-        ):
-            state = "silent"
-        else:
-            state = "idle" if not speed else "slow" if speed < _SLOW else "ok"
+        workers, speed = [state.workers[rank] for rank in node.ranks], rates.get(index, 0.0) / typical
         details.append(
             {
                 "node": index,
                 "host": node.host,
                 "ranks": list(node.ranks),
-                "state": state,
+                "state": _state_of(state, workers, speed, culprits).value,
                 "speed": speed,
                 "gflops_per_rank": rates.get(index, 0.0) / 1e9,
+                "failures": [
+                    {"rank": each.rank, "traceback": each.failure} for each in workers if each.failure
+                ],
             }
         )
     return details
+
+
+def _state_of(state: State, workers: list[Worker], speed: float, culprits: set[int]) -> NodeState:
+    if any(worker.rank in culprits for worker in workers):
+        return NodeState.FAULTY
+    if all(worker.failure for worker in workers):
+        return NodeState.LOST
+    unheard = not speed and any(worker.batches for worker in workers)
+    if unheard or all(worker.failure or timing.is_silent(state, worker) for worker in workers):
+        return NodeState.SILENT
+    return NodeState.IDLE if not speed else NodeState.SLOW if speed < SLOW else NodeState.OK

@@ -8,8 +8,9 @@ from hpcbpx.options import Options
 from hpcbpx.plan.layout import Layout, Node
 from hpcbpx.plan.rounds import Budget, tile_for
 from hpcbpx.plan.schemes import Scheme, choose_scheme, make_plan
+from hpcbpx.plan.tiling import Symmetry, Tiling
 from hpcbpx.plan.work import Plan, Problem, Shape
-from hpcbpx.scheduler.round import Round
+from hpcbpx.scheduler.events import Round
 
 _RELAY_FROM_HOSTS = 3
 _SWAP_RATIO = 4
@@ -17,6 +18,8 @@ _SWAP_RATIO = 4
 
 @dataclass(frozen=True)
 class Setting:
+    """A product's options, nodes, budget and scheme. It makes the plans and rounds."""
+
     options: Options
     nodes: tuple[Node, ...]
     budget: Budget
@@ -25,6 +28,7 @@ class Setting:
     """The whole product; its depth counts packed rows."""
     swapped: bool
     """The nodes compute Cᵀ = BᵀA, so that the operand that all of them need is the small one."""
+    symmetry: Symmetry
 
     @classmethod
     def of(
@@ -33,9 +37,13 @@ class Setting:
         options: Options,
         shape: Shape,
         arithmetic: Arithmetic,
-        gram: bool = False,
+        same: bool = False,
         resident: bool = False,
     ) -> "Setting":
+        """`same` says that A and B are one matrix."""
+        conjugated = options.conjugate and arithmetic.result_type.kind == "c"
+        symmetry = (Symmetry.HERMITIAN if conjugated else Symmetry.SYMMETRIC) if same else Symmetry.NONE
+        gram = symmetry is Symmetry.SYMMETRIC
         tolerated = 0 if options.scheme == "uncoded" else options.tolerate or 0
         nodes = layout.nodes_for(tolerated + 1)
         swapped = len(nodes) > 1 and not resident and shape.columns > _SWAP_RATIO * shape.rows
@@ -43,21 +51,23 @@ class Setting:
         packed = Shape(*(max(size, 1) for size in (-(-shape.depth // arithmetic.packing), rows, columns)))
         problem = Problem(packed, arithmetic, tuple(len(node.ranks) for node in nodes), gram, resident)
         scheme = choose_scheme(options, len(nodes))
-        return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped)
+        return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
 
-    def tile(self, fixed: tuple[int, int] | None = None) -> Shape:
-        return tile_for(self.scheme, self.problem, self.budget, fixed)
+    def tiling(self, fixed: tuple[int, int] | None = None) -> Tiling:
+        """`fixed` gives the rows and columns of the tiles, where a checkpoint has settled them."""
+        step = tile_for(self.scheme, self.problem, self.budget, self.symmetry is not Symmetry.NONE, fixed)
+        return Tiling.of(self.problem.shape, step, self.symmetry)
 
     def plan(self, shape: Shape, gram: bool) -> Plan:
         return make_plan(self.scheme, replace(self.problem, shape=shape, gram=gram))
 
-    def round(self, plan: Plan, tokens: Mapping[int, int], kept: frozenset[int] = frozenset()) -> Round:
+    def round(self, plan: Plan, keys: Mapping[int, int], kept: frozenset[int] = frozenset()) -> Round:
         options = self.options
         many_hosts = len({node.host for node in self.nodes}) >= _RELAY_FROM_HOSTS
         return Round(
             plan,
             self.nodes,
-            tokens,
+            keys,
             self.budget.for_pieces,
             self.budget.for_answer(self.problem.node_sizes),
             kept,

@@ -1,136 +1,115 @@
-"""Bring tiles of the operands into memory, in the form in which they are multiplied."""
+"""Hold the parts of the operands that the current round needs, and say how the nodes get at them."""
 
-import math
-from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
-import numpy as np
-
-from hpcbpx.engine.arrays import ArrayMatrix, copy_block
-from hpcbpx.host.pages import fault_in
+from hpcbpx.engine.assembly import Assembly
+from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.engine.orders import Access
+from hpcbpx.engine.reading import FileBlock, Part, packed_shape, read_part
+from hpcbpx.engine.setting import Setting
 from hpcbpx.matrix import Matrix
 from hpcbpx.numerics.arithmetic import Arithmetic
-from hpcbpx.numerics.blocks import has_contiguous_rows
-from hpcbpx.numerics.conditioning import Conditioned, condition
-from hpcbpx.numerics.limbs import magnitude
-from hpcbpx.numerics.pairwise import repetitive_columns
-from hpcbpx.numerics.verification import Probes
-from hpcbpx.plan.pieces import Block
-from hpcbpx.plan.rounds import spans
-from hpcbpx.protocol.messages import Place
+from hpcbpx.numerics.pairwise import PairwiseFloats
+from hpcbpx.plan.pieces import A, B
+from hpcbpx.plan.tiling import Tile
+from hpcbpx.plan.work import Plan
+from hpcbpx.scheduler.events import Round
 
-_SLAB_ENTRIES = 1 << 18
+ResidentForms = dict[tuple[Arithmetic, bool], Part]
+"""The forms in which a resident A is kept, by arithmetic and by whether it lies in shared memory."""
 
 
-@dataclass(eq=False)
-class Tile:
-    matrix: Matrix
-    depth: slice
-    columns: slice
-    arithmetic: Arithmetic
-    operand: Conditioned
-    token: int
-    place: Place | None
-    """Where the only node can read it without a copy."""
-    unchanged: bool
-    """Conditioning left it as it is in `matrix`."""
+class Staging:
+    """The master's hold on one part of A and one of B. With `resident`, A's part outlives the product."""
 
-    @cached_property
-    def probes(self) -> Probes:
-        return Probes(self.arithmetic, self.operand)
+    def __init__(
+        self, coordinator: Coordinator, setting: Setting, a: Matrix, b: Matrix, resident: ResidentForms | None
+    ) -> None:
+        self._coordinator = coordinator
+        self._setting = setting
+        self._matrices = a, b
+        self._resident = resident
+        self._held: dict[int, Part] = {}
 
-    @cached_property
-    def repetitive_columns(self) -> int:
-        return 0 if self.arithmetic.exact else repetitive_columns(self.operand.values)
+    def stage(self, plan: Plan, depth: slice, tile: Tile) -> tuple[Part, Part]:
+        self._release(B)
+        a = self.hold(A, plan, depth, tile.rows)
+        b = a if tile.gram else self.hold(B, plan, depth, tile.columns)
+        if a.place and not b.place:
+            # A splits the shared window in two. If it is read again, it lies at the front.
+            self._coordinator.release(a.key)
+            self.release_all()
+            del a, b
+            return self.hold(A, plan, depth, tile.rows), self.hold(B, plan, depth, tile.columns)
+        return a, b
 
-    @cached_property
-    def magnitude(self) -> float:
-        """Bounds its integers. Converted to int64, large unsigned ones can look small."""
-        return math.inf if self.matrix.dtype == np.uint64 else float(magnitude(self.operand.values))
+    def hold(self, operand: int, plan: Plan, depth: slice, columns: slice) -> Part:
+        held = self._held.get(operand)
+        if held and (held.depth, held.columns) == (depth, columns) and not plan.summed:
+            return held
+        del held
+        self._release(operand)
+        coordinator, matrix, arithmetic = self._coordinator, self._matrices[operand], plan.problem.arithmetic
+        whole = (depth.stop - depth.start, columns.stop - columns.start) == matrix.shape
+        forms = self._resident if operand == A and whole and self._resident is not None else {}
+        in_place = self._is_read_in_place(plan)
+        part = forms.get((arithmetic, in_place))
+        if part is None or part.place:
+            key, shape = part.key if part else coordinator.new_key(), packed_shape(depth, columns, arithmetic)
+            limit = self._setting.budget.for_pieces
+            room = coordinator.lend(key, shape, arithmetic.operand_type, limit) if in_place else None
+            if not (part and room and room[2]):
+                try:
+                    part = read_part(
+                        matrix, depth, columns, arithmetic, key, room and room[:2], coordinator.threads
+                    )
+                except BaseException:
+                    coordinator.release(key)
+                    raise
+        self._held[operand] = forms[arithmetic, in_place] = part
+        return part
 
+    def is_resident(self, part: Part) -> bool:
+        return part in (self._resident or {}).values()
 
-def packed_shape(depth: slice, columns: slice, arithmetic: Arithmetic) -> tuple[int, int]:
-    return -(-(depth.stop - depth.start) // arithmetic.packing), columns.stop - columns.start
+    def round(self, plan: Plan, a: Part, b: Part) -> Round:
+        # The next round may use the same part of A, unless the depth is split among the nodes.
+        kept = [a.key] if self.is_resident(a) or not plan.summed else []
+        return self._setting.round(plan, {A: a.key, B: b.key}, frozenset(kept))
 
-
-def read_tile(
-    matrix: Matrix,
-    depth: slice,
-    columns: slice,
-    arithmetic: Arithmetic,
-    token: int,
-    room: tuple[np.ndarray, Place] | None,
-    threads: int,
-) -> Tile:
-    """`room` is shared memory to read into. A user's array that has the right form is used as it is."""
-    values, place = room or (None, None)
-    borrowed = False
-    if values is None and isinstance(matrix, ArrayMatrix) and not arithmetic.modulus:
-        view = matrix.read(depth, columns)
-        if borrowed := view.dtype == arithmetic.operand_type and has_contiguous_rows(view):
-            values = view
-    if not borrowed:
-        if values is None:
-            values = np.empty(packed_shape(depth, columns, arithmetic), arithmetic.operand_type)
-        else:
-            fault_in(values, threads)
-        if isinstance(matrix, ArrayMatrix) and not arithmetic.exact:
-            copy_block(values, matrix.read(depth, columns), threads)
-        else:
-            read_operand(matrix, depth, columns, arithmetic, values)
-    assert values is not None
-    operand = condition(values, writable=not borrowed, threads=threads)
-    unchanged = operand.shifts is None and not len(operand.marked)
-    return Tile(matrix, depth, columns, arithmetic, operand, token, place, unchanged)
-
-
-def read_operand(
-    matrix: Matrix, depth: slice, columns: slice, arithmetic: Arithmetic, out: np.ndarray
-) -> None:
-    if not arithmetic.exact:
-        matrix.read(depth, columns, out)
-        return
-    packing = arithmetic.packing
-    rows = max(1, min(_SLAB_ENTRIES // max(out.shape[1], 1) // packing, len(out) // 4))
-    for slab in spans(depth.stop, rows * packing, depth.start):
-        top = (slab.start - depth.start) // packing
-        out[top : top + rows] = arithmetic.convert(matrix.read(slab, columns))
-
-
-@dataclass(frozen=True)
-class FileBlock:
-    """Lets a worker read a block from the operand's file, instead of from the master."""
-
-    matrix: Matrix
-    depth: slice
-    columns: list[slice]
-    arithmetic: Arithmetic
-    scales: np.ndarray | None
-
-    @classmethod
-    def of(cls, tile: Tile, block: Block, scales: np.ndarray | None) -> "FileBlock | None":
-        if not tile.unchanged:
-            return None
-        top, left, packing = tile.depth.start, tile.columns.start, tile.arithmetic.packing
-        depth = slice(
-            top + block.depth.start * packing, min(top + block.depth.stop * packing, tile.depth.stop)
+    def access(self, plan: Plan, a: Part, b: Part, assembly: Assembly, from_files: bool) -> Access:
+        parts, arithmetic = {A: a, B: b}, plan.problem.arithmetic
+        in_place = self._is_read_in_place(plan)
+        own_process = in_place and self._coordinator.link.in_process
+        places = {
+            operand: part.operand.values if own_process else part.place for operand, part in parts.items()
+        }
+        readers = {
+            operand: partial(FileBlock.of, part, assembly.scales(operand))
+            for operand, part in parts.items()
+            if from_files and part.unchanged
+        }
+        # A column that repeats one value rounds alike in every addition. One in a symbol is within the bound.
+        repetitive = a.repetitive_columns * b.repetitive_columns > 1 if plan.encoded else False
+        return Access(
+            {operand: place for operand, place in places.items() if in_place and place is not None},
+            readers,
+            PairwiseFloats(arithmetic.symbol_type) if repetitive else None,
+            assembly.rows_from if own_process and not arithmetic.exact else None,
         )
-        if scales is not None:
-            scales = np.concatenate([scales[part.start : part.stop] for part in block.columns])
-        columns = [slice(left + part.start, left + part.stop) for part in block.columns]
-        return cls(tile.matrix, depth, columns, tile.arithmetic, scales)
 
-    def __call__(self, target: np.ndarray) -> None:
-        # Another rank may be using the target already, so it must only ever get its final values.
-        left, packing = 0, self.arithmetic.packing
-        for columns in self.columns:
-            width = columns.stop - columns.start
-            rows = max(1, 4 * _SLAB_ENTRIES // max(width, 1))
-            for slab in spans(self.depth.stop, rows * packing, self.depth.start):
-                values = np.empty(packed_shape(slab, columns, self.arithmetic), target.dtype)
-                read_operand(self.matrix, slab, columns, self.arithmetic, values)
-                if self.scales is not None:
-                    values *= self.scales[left : left + width]
-                top = (slab.start - self.depth.start) // packing
-                target[top : top + rows, left : left + width] = values
-            left += width
+    def end_round(self, plan: Plan) -> None:
+        if plan.summed:
+            self._release(A)
+
+    def release_all(self) -> None:
+        self._release(A)
+        self._release(B)
+
+    def _release(self, operand: int) -> None:
+        if part := self._held.pop(operand, None):
+            self._coordinator.release(part.key, keep=self.is_resident(part))
+
+    def _is_read_in_place(self, plan: Plan) -> bool:
+        """A lone node that needs no coded block can use the master's own copy, if it is on the same host."""
+        return len(self._setting.nodes) == 1 and not plan.encoded

@@ -14,9 +14,16 @@ Equation = tuple[tuple[int, float], ...]
 
 
 class Unknowns(Protocol):
-    arithmetic: Arithmetic
-    unknowns: int
-    wanted: int
+    """What a recipe needs to know of a system."""
+
+    @property
+    def arithmetic(self) -> Arithmetic: ...
+
+    @property
+    def unknowns(self) -> int: ...
+
+    @property
+    def wanted(self) -> int: ...
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 """The linear system that ties coded symbols to blocks of C, and when it can be solved."""
 
-from collections.abc import Sequence
-from functools import lru_cache
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -14,35 +15,42 @@ from hpcbpx.numerics.recipes import Equation, Recipe, eliminating_recipe, peelin
 GAIN_LIMITS = {np.dtype(np.float64): 80.0, np.dtype(np.float32): 16.0}
 
 
+@dataclass(frozen=True)
 class System:
-    """Equations over `unknowns` blocks, of which the first `wanted` belong to C.
+    """Equations over `unknowns` blocks, of which the first `wanted_count` belong to C; by default all.
 
-    The first `len(equations)` equations are symbols that nodes compute. `constraints` sum to zero
-    and are always at hand. Sets are bit masks: `known` of unknowns that arrived as they are,
-    `coded` of equations whose symbols arrived.
+    `equations` are symbols that nodes compute. `constraints` sum to zero and are always at hand.
+    Sets are bit masks: `known` of unknowns that arrived as they are, `coded` of equations whose
+    symbols arrived.
     """
 
-    def __init__(
-        self,
-        arithmetic: Arithmetic,
-        unknowns: int,
-        equations: Sequence[Equation],
-        *,
-        wanted: int | None = None,
-        constraints: Sequence[Equation] = (),
-        noise: Sequence[float] | None = None,
-    ) -> None:
-        self.arithmetic = arithmetic
-        self.unknowns = unknowns
-        self.wanted = (1 << (unknowns if wanted is None else wanted)) - 1
-        self.equations = equations
-        self.constraints = constraints
-        self.supports = [mask_of(block for block, _ in terms) for terms in equations]
-        self._constraint_supports = [mask_of(block for block, _ in terms) for terms in constraints]
-        # Rounding error of each symbol, in units of a plain block's.
-        self._noise = noise or [sum(weight**2 for _, weight in terms) ** 0.5 for terms in equations]
-        self._gain_limit = None if arithmetic.exact else GAIN_LIMITS[np.finfo(arithmetic.symbol_type).dtype]
-        self._solve = lru_cache(maxsize=256)(self._solve_afresh)
+    arithmetic: Arithmetic
+    unknowns: int
+    equations: tuple[Equation, ...]
+    wanted_count: int | None = None
+    constraints: tuple[Equation, ...] = ()
+    noise: tuple[float, ...] = ()
+    """The rounding error of each symbol, in units of a plain block's; by default the norm of its weights."""
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return System, tuple(getattr(self, field.name) for field in fields(self))  # without the caches
+
+    @cached_property
+    def wanted(self) -> int:
+        return (1 << (self.wanted_count or self.unknowns)) - 1
+
+    @cached_property
+    def supports(self) -> list[int]:
+        """The unknowns in each equation, and then in each constraint."""
+        return [mask_of(block for block, _ in terms) for terms in (*self.equations, *self.constraints)]
+
+    @cached_property
+    def _noise(self) -> Sequence[float]:
+        return self.noise or [sum(weight**2 for _, weight in terms) ** 0.5 for terms in self.equations]
+
+    @cached_property
+    def _solve(self) -> Callable[[int, int], tuple[int, Recipe | None]]:
+        return lru_cache(maxsize=256)(self._solve_afresh)
 
     def undetermined(self, known: int, coded: int) -> int:
         """The unknowns worth another symbol; 0 once C's blocks can be had within the error bound."""
@@ -63,7 +71,8 @@ class System:
         used = [index for index in members(coded) if self.supports[index] & missing]
         equations = [self.equations[index] for index in used]
         noise = [self._noise[index] for index in used]
-        steps, stalled = peel([self.supports[index] for index in used] + self._constraint_supports, missing)
+        supports = [self.supports[index] for index in used] + self.supports[len(self.equations) :]
+        steps, stalled = peel(supports, missing)
         if not stalled & self.wanted:
             recipe = peeling_recipe(self, used, [*equations, *self.constraints], noise, steps)
             if self._accurate(recipe):
@@ -76,4 +85,5 @@ class System:
         return (stalled if stalled & self.wanted else missing), None
 
     def _accurate(self, recipe: Recipe) -> bool:
-        return self._gain_limit is None or recipe.gain <= self._gain_limit
+        arithmetic = self.arithmetic
+        return arithmetic.exact or recipe.gain <= GAIN_LIMITS[np.finfo(arithmetic.symbol_type).dtype]

@@ -1,15 +1,13 @@
 """A split along the depth, for operands so deep that sending all of B to each node would dominate.
 
 C is then a sum of partial products that share no factor, so no sum of them is cheaper than its
-terms. The best code is repetition: each slice has `tolerate` stand-ins, fetched only when needed.
+terms. The best code is repetition: `tolerate` other nodes can compute each slice, and fetch it only then.
 """
-
-import numpy as np
 
 from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, Block, View, cut
 from hpcbpx.plan.placement import scattered
-from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
+from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 
 _LEAST_ASPECT = 16
 _LEAST_ENTRIES = 1 << 20
@@ -27,7 +25,7 @@ def is_deep(problem: Problem) -> bool:
 
 
 def _widths(problem: Problem) -> tuple[int, ...]:
-    """Those that may decide the slices."""
+    """The widths that the slices may depend on. Those of a resident A must not depend on B."""
     return (problem.shape.rows,) if problem.resident else (problem.shape.rows, problem.shape.columns)
 
 
@@ -38,16 +36,16 @@ def depth_plan(problem: Problem, tolerate: int) -> Plan:
     # A slice is worth a message, and several times deeper than the partial product that it returns.
     most = min(shape.depth * width // _SLICE_ENTRIES, shape.depth // (4 * width)) // len(sizes)
     placements = scattered(len(sizes), tolerate, max(1, min(most, per_rank * max(sizes))))
-    system = System(problem.arithmetic, 1, [])
-    rows, edges, columns = np.array([[0, shape.rows]]), (0, shape.rows), range(shape.columns)
+    system = System(problem.arithmetic, 1, ())
+    rows, edges, columns = ((0, shape.rows),), (0, shape.rows), range(shape.columns)
     cells = []
     slices = cut(range(shape.depth), [sizes[nodes[0]] for nodes in placements])
     for (owner, *stand_ins), depth in zip(placements, slices, strict=True):
         terms = ((Block(A, depth, (range(shape.rows),)), 0),)
-        lanes = [Lane(owner, Role.DATA, False, 0, edges, terms)]
-        lanes += [Lane(node, Role.PARITY, False, 0, edges, terms) for node in stand_ins]
-        spare = [Lane(None, Role.REASSIGNED, False, 0, edges, terms)]
-        stripe = Stripe(system, depth, rows, np.zeros(1, np.intp), lanes, spare)
+        shares = [Share(owner, Role.DATA, False, 0, edges, terms)]
+        shares += [Share(node, Role.PARITY, False, 0, edges, terms) for node in stand_ins]
+        spare = Share(None, Role.REASSIGNED, False, 0, edges, terms)
+        stripe = Stripe(system, depth, rows, (0,), tuple(shares), (spare,))
         if depth:
-            cells.append(Cell(stripe, [columns], [View.whole(Block(problem.b_operand, depth, (columns,)))]))
-    return Plan(problem, f"depth slices, {tolerate + 1}-fold", tolerate, cells, summed=True)
+            cells.append((stripe, [columns], [View.whole(Block(problem.b_operand, depth, (columns,)))]))
+    return Plan(problem, f"depth slices, {tolerate + 1}-fold", tolerate, numbered(cells), summed=True)

@@ -30,7 +30,7 @@ def polynomial_code(processors: Sequence[int], threshold: int, arithmetic: Arith
             _nonzero([(i * b_blocks + j, _times(x, y, arithmetic)) for i, x in left for j, y in right])
         )
         factors.append((left, right))
-    system = System(arithmetic, threshold, equations)
+    system = System(arithmetic, threshold, tuple(equations))
     name = f"polynomial ({sum(processors)}, {threshold})"
     return GridCode(name, a_blocks, b_blocks, system, _deal(factors, processors))
 
@@ -50,7 +50,7 @@ def matdot_code(processors: Sequence[int], threshold: int, arithmetic: Arithmeti
         equations.append(_nonzero([(unknown, basis(degree)) for unknown, degree in enumerate(degrees)]))
         factors.append((left, right))
         noise.append(sum(weight**2 for _, weight in left) / slices)
-    system = System(arithmetic, len(degrees), equations, wanted=1, noise=noise)
+    system = System(arithmetic, len(degrees), tuple(equations), wanted_count=1, noise=tuple(noise))
     return GridCode(
         f"MatDot ({sum(processors)}, {len(degrees)})", 1, 1, system, _deal(factors, processors), slices
     )

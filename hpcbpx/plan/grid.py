@@ -4,10 +4,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple
-
-import numpy as np
 
 from hpcbpx.codes.code import Code, Symbol
 from hpcbpx.codes.grid import rank_factors
@@ -17,7 +14,7 @@ from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, Block, Piece, View, combination, cut
 from hpcbpx.plan.placement import Placements, panels_of
 from hpcbpx.plan.weights import data_owners
-from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
+from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 
 Weights = tuple[tuple[int, float], ...]
 """A sum of an operand's blocks, as (block, weight) pairs."""
@@ -64,7 +61,7 @@ def paper_grid(code: Code, arithmetic: Arithmetic) -> GridCode:
                 tasks.append(Task(Role.PARITY, True, len(equations), factors))
                 equations.append(_unit(symbol))
         columns.append(tasks)
-    return GridCode(code.name, code.k, code.b, System(arithmetic, code.blocks, equations), columns)
+    return GridCode(code.name, code.k, code.b, System(arithmetic, code.blocks, tuple(equations)), columns)
 
 
 def product_grid(over_a: Code, over_b: Code, arithmetic: Arithmetic) -> GridCode:
@@ -104,7 +101,7 @@ def product_grid(over_a: Code, over_b: Code, arithmetic: Arithmetic) -> GridCode
                 equations.append(((index, 1.0),))
                 noise.append(math.sqrt(len(left) * len(right)))
         columns.append(tasks)
-    system = System(arithmetic, len(unknown), equations, wanted=wanted, constraints=constraints, noise=noise)
+    system = System(arithmetic, len(unknown), tuple(equations), wanted, tuple(constraints), tuple(noise))
     return GridCode(f"{over_a.name} × {over_b.name}", over_a.blocks, over_b.blocks, system, columns)
 
 
@@ -127,54 +124,49 @@ class _Side:
         if depth_blocks > 1:
             self._terms = [Block(operand, part, (columns,)) for part in cut(depth, depth_blocks)]
         self._padded = max(block.shape[0] for block in self._terms), max(map(len, self.ranges))
-        self._mixes: dict[Weights, Piece] = {}
+        self._coded: dict[Weights, Piece] = {}
 
     def piece(self, weights: Weights, coded: bool) -> Piece:
         if not coded:
             return self.blocks[weights[0][0]]
-        if weights not in self._mixes:
+        if weights not in self._coded:
             terms = [(weight, self._terms[block]) for block, weight in weights]
-            self._mixes[weights] = combination(terms, self._padded)
-        return self._mixes[weights]
-
-
-# The cache keeps a mix the same object whatever the width of B, so that nodes can keep it.
-@lru_cache(maxsize=16)
-def _sides_of_a(depth: range, rows: int, stripes: int, blocks: int, depth_blocks: int) -> list[_Side]:
-    return [_Side(A, depth, columns, blocks, depth_blocks) for columns in cut(range(rows), stripes)]
+            self._coded[weights] = combination(terms, self._padded)
+        return self._coded[weights]
 
 
 def grid_plan(
     problem: Problem, code: GridCode, placements: Placements, tolerate: int, panel_width: int
 ) -> Plan:
     depth = range(problem.shape.depth)
-    unknowns = np.arange(code.a_blocks * code.b_blocks)
-    spare_tasks = [_plain_task(Role.REASSIGNED, unknown, code.b_blocks) for unknown in unknowns.tolist()]
+    unknowns = range(code.a_blocks * code.b_blocks)
+    spare_tasks = [_plain_task(Role.REASSIGNED, unknown, code.b_blocks) for unknown in unknowns]
     rights: dict[tuple[Weights, bool], int] = {}
 
-    def lane(side: _Side, node: int | None, task: Task) -> Lane:
+    def share(side: _Side, node: int | None, task: Task) -> Share:
         terms = tuple(
             (side.piece(left, task.coded), rights.setdefault((right, task.coded), len(rights)))
             for left, right in task.factors
         )
-        return Lane(node, task.role, task.coded, task.number, (0, terms[0][0].shape[1]), terms)
+        return Share(node, task.role, task.coded, task.number, (0, terms[0][0].shape[1]), terms)
 
     stripes = []
-    sides = _sides_of_a(depth, problem.shape.rows, len(placements), code.a_blocks, code.depth_blocks)
-    for nodes, side in zip(placements, sides, strict=True):
-        if any(side.ranges):
-            rows = np.array([(part.start, part.stop) for part in side.ranges])[unknowns // code.b_blocks]
-            lanes = [
-                lane(side, node, task)
+    column_blocks = tuple(unknown % code.b_blocks for unknown in unknowns)
+    for nodes, columns in zip(placements, cut(range(problem.shape.rows), len(placements)), strict=True):
+        if columns:
+            side = _Side(A, depth, columns, code.a_blocks, code.depth_blocks)
+            rows = tuple((part.start, part.stop) for part in side.ranges for _ in range(code.b_blocks))
+            shares = tuple(
+                share(side, node, task)
                 for node, tasks in zip(nodes, code.columns, strict=True)
                 for task in tasks
-            ]
-            spare = [lane(side, None, task) for task in spare_tasks]
-            stripes.append(Stripe(code.system, depth, rows, unknowns % code.b_blocks, lanes, spare))
+            )
+            spare = tuple(share(side, None, task) for task in spare_tasks)
+            stripes.append(Stripe(code.system, depth, rows, column_blocks, shares, spare))
     cells = []
     for columns in panels_of(problem, panel_width):
         side = _Side(problem.b_operand, depth, columns, code.b_blocks, code.depth_blocks)
         views = [View.whole(side.piece(*right)) for right in rights]
-        cells += [Cell(stripe, side.ranges, views) for stripe in stripes]
-    mixed = frozenset([A, problem.b_operand] if code.system.equations else [])
-    return Plan(problem, code.name, tolerate, cells, mixed)
+        cells += [(stripe, side.ranges, views) for stripe in stripes]
+    encoded = frozenset([A, problem.b_operand] if code.system.equations else [])
+    return Plan(problem, code.name, tolerate, numbered(cells), encoded)

@@ -1,6 +1,6 @@
-"""What nodes hold of the operands: blocks as they are, and coded mixes of them."""
+"""What nodes hold of the operands: pieces, which are blocks as they are or coded sums of them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.recipes import Equation
 from hpcbpx.numerics.sums import Sums, slots_in
 
 A, B = 0, 1
-
-Rectangle = tuple[int, int, int, int]
-"""Top, bottom, left, right."""
 
 
 class Block(NamedTuple):
@@ -29,59 +27,60 @@ class Block(NamedTuple):
         return len(self.depth), sum(map(len, self.columns))
 
 
-class Term(NamedTuple):
-    weight: float
-    block: Block
-    rectangle: Rectangle
-
-
 @dataclass(frozen=True)
 class Encoding:
-    """How to compute a mix from its sources. It travels to the node that does so."""
+    """How to compute a coded block from its sources. It travels to the node that does so."""
 
     sums: Sums
     rectangles: tuple[np.ndarray, ...]
-    """The slots in the mix itself, then those in each source."""
+    """The slots in the coded block itself, then those in each source."""
 
     def run(
-        self, arithmetic: Arithmetic, mix: np.ndarray, sources: Sequence[np.ndarray], threads: int
+        self, arithmetic: Arithmetic, target: np.ndarray, sources: Sequence[np.ndarray], threads: int
     ) -> None:
-        slots = [slots_in(*pair) for pair in zip([mix, *sources], self.rectangles, strict=True)]
-        arithmetic.run_sums(self.sums, np.vstack(slots), mix.dtype, threads)
+        slots = [slots_in(*pair) for pair in zip([target, *sources], self.rectangles, strict=True)]
+        arithmetic.run_sums(self.sums, np.vstack(slots), target.dtype, threads)
 
 
-@dataclass(eq=False)
-class Mix:
-    """Weighted sums of parts of blocks: `count` strips of equal width, side by side."""
+@dataclass(frozen=True)
+class CodedBlock:
+    """Strips of equal width side by side, each a weighted sum of column ranges of the `sources`."""
 
     operand: int
     shape: tuple[int, int]
     sources: tuple[Block, ...]
-    count: int
-    terms: Callable[[int], Iterable[Term]]
-    """The terms of one strip. They are only listed on a day when the mix is needed."""
+    sums: tuple[Equation, ...]
+    """For each strip, the (part, weight) pairs that it sums."""
+    parts: tuple[tuple[int, int, int], ...]
+    """For each part, the index of its source, its first column there and the one after its last."""
     owns_sources: bool = False
     """Its node has no other use for them."""
 
+    def __hash__(self) -> int:
+        # It is looked up often, and these fields tell the blocks of one plan apart.
+        return hash((self.sources, self.sums[0]))
+
+    @property
+    def additions(self) -> int:
+        return sum(map(len, self.sums)) * self.shape[0] * self.shape[1] // len(self.sums)
+
     @cached_property
     def encoding(self) -> Encoding:
-        depth, width = self.shape[0], self.shape[1] // self.count
-        strips = [list(self.terms(index)) for index in range(self.count)]
-        used: dict[Block, dict[Rectangle, None]] = {source: {} for source in self.sources}
-        for terms in strips:
-            for term in terms:
-                used[term.block][term.rectangle] = None
-        pairs = [(block, rectangle) for block, rectangles in used.items() for rectangle in rectangles]
-        slot = {pair: self.count + index for index, pair in enumerate(pairs)}
+        count = len(self.sums)
+        depth, width = self.shape[0], self.shape[1] // count
+        used = sorted({part for terms in self.sums for part, _ in terms}, key=self.parts.__getitem__)
+        slot = {part: count + index for index, part in enumerate(used)}
         sums = Sums.of(
-            (index, [(slot[term.block, term.rectangle], term.weight) for term in terms])
-            for index, terms in enumerate(strips)
+            (strip, [(slot[part], weight) for part, weight in terms]) for strip, terms in enumerate(self.sums)
         )
-        own = [(0, depth, index * width, (index + 1) * width) for index in range(self.count)]
-        return Encoding(sums, tuple(np.array(list(part), np.int64) for part in [own, *used.values()]))
+        rectangles = [[(0, depth, strip * width, (strip + 1) * width) for strip in range(count)]]
+        rectangles += [[] for _ in self.sources]
+        for source, left, right in map(self.parts.__getitem__, used):
+            rectangles[1 + source].append((0, self.sources[source].shape[0], left, right))
+        return Encoding(sums, tuple(np.array(own, np.int64) for own in rectangles))
 
 
-Piece = Block | Mix
+Piece = Block | CodedBlock
 
 
 class View(NamedTuple):
@@ -102,8 +101,10 @@ def combination(terms: Sequence[tuple[float, Block]], shape: tuple[int, int]) ->
     present = [(weight, block) for weight, block in terms if weight and all(block.shape)]
     if len(present) == 1 and present[0][0] == 1 and present[0][1].shape == shape:
         return present[0][1]
-    parts = [Term(weight, block, (0, block.shape[0], 0, block.shape[1])) for weight, block in present]
-    return Mix(operand, shape, tuple(block for _, block in present), 1, lambda _: parts)
+    sources = tuple(block for _, block in present)
+    weights = tuple(enumerate(weight for weight, _ in present))
+    parts = tuple((index, 0, block.shape[1]) for index, block in enumerate(sources))
+    return CodedBlock(operand, shape, sources, (weights,), parts)
 
 
 def cut(whole: range, parts: int | Sequence[float]) -> list[range]:

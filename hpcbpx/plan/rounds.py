@@ -1,7 +1,6 @@
 """Cut a product into rounds that fit the memory of the master and of each node."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import astuple, dataclass, replace
 
 from hpcbpx.errors import InputError
@@ -82,10 +81,13 @@ def window_for(scheme: Scheme, problem: Problem) -> int:
     return int(2 * _needs(scheme, problem)[1]) + _SMALL_WINDOW_BYTES
 
 
-def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int, int] | None = None) -> Shape:
+def tile_for(
+    scheme: Scheme, problem: Problem, budget: Budget, square: bool, fixed: tuple[int, int] | None = None
+) -> Shape:
     """The largest round that fits, as near to a cube as the shape allows, which reads least.
 
-    `fixed` gives the rows and columns of the tiles, where a checkpoint has settled them.
+    `square` asks for tiles that can be mirrored. `fixed` gives the rows and columns of the tiles, where a
+    checkpoint has settled them.
     """
     whole = astuple(problem.shape)
     limits = (whole[0], *fixed) if fixed else whole
@@ -107,7 +109,7 @@ def tile_for(scheme: Scheme, problem: Problem, budget: Budget, fixed: tuple[int,
         if tile[axis] <= _SMALLEST_SIDE or rounds > _MOST_ROUNDS:
             raise _too_small(budget, rounds, max(master / 0.8, node / 0.7) * 1.5, fixed is not None)
         counts[axis] = max(counts[axis] + 1, int(counts[axis] * 1.1))
-        if problem.gram and axis:
+        if square and axis:
             counts[1] = counts[2] = counts[axis]
 
 
@@ -119,7 +121,3 @@ def _too_small(budget: Budget, rounds: int, least: float, resuming: bool) -> Inp
         return InputError(f"{have} would cut this product into over {_MOST_ROUNDS:,} rounds; {remedy}")
     round_ = "a round of this checkpoint" if resuming else "the smallest round"
     return InputError(f"{have} is too small: {round_} needs about {format_size(least)}; {remedy}")
-
-
-def spans(size: int, step: int, start: int = 0) -> Iterator[slice]:
-    return (slice(first, min(first + step, size)) for first in range(start, size, step))

@@ -91,26 +91,27 @@ def make_plan(scheme: Scheme, problem: Problem) -> Plan:
     # The tests try the default code on every loss of up to four nodes.
     default = scheme.name == "mojette" and scheme.code is None and scheme.layout == "strips"
     if (
-        plan.mixed
+        plan.encoded
         and not (default and scheme.tolerate <= 4)
         and not problem.arithmetic.exact
         and not _keeps_bound(plan)
     ):
-        plan.warnings.append(
+        warning = (
             f"{plan.code} cannot keep the error bound in {problem.arithmetic.result_type} after every "
             f"loss of {plan.tolerate} nodes; what it cannot decode accurately is computed again instead"
         )
+        plan = replace(plan, warnings=(warning,))
     return plan
 
 
 def _keeps_bound(plan: Plan) -> bool:
     stripe = plan.cells[0].stripe
-    nodes = sorted({lane.node or 0 for lane in stripe.lanes})
+    nodes = sorted({share.node or 0 for share in stripe.shares})
     for lost in _losses(nodes, min(plan.tolerate, len(nodes))):
-        lanes = [lane for lane in stripe.lanes if lane.node not in lost]
+        shares = [share for share in stripe.shares if share.node not in lost]
         known, coded = plan.cells[0].empty, 0
-        for lane in lanes:
-            known, coded = (known, coded | lane.mask) if lane.coded else (known | lane.mask, coded)
+        for share in shares:
+            known, coded = (known, coded | share.mask) if share.coded else (known | share.mask, coded)
         if stripe.system.undetermined(known, coded):
             return False
     return True

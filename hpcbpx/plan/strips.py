@@ -11,10 +11,10 @@ import numpy as np
 from hpcbpx.codes.code import Code
 from hpcbpx.codes.peeling import mask_of
 from hpcbpx.numerics.arithmetic import Arithmetic
-from hpcbpx.plan.pieces import A, Block, Mix, Term, View, cut
+from hpcbpx.plan.pieces import A, Block, CodedBlock, View, cut
 from hpcbpx.plan.placement import Placements, panels_of, row_bands_of
 from hpcbpx.plan.weights import WeightedCode, weighted
-from hpcbpx.plan.work import Cell, Lane, Plan, Problem, Role, Stripe
+from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 
 # Symmetry pays while a node's share of each band still makes a wide GEMM.
 _BAND_WIDTH_PER_NODE = 256
@@ -35,17 +35,17 @@ def strip_plan(problem: Problem, code: Code, placements: Placements, tolerate: i
             # A node finds its strips inside the panels, which it holds anyway.
             panel = Block(A, depth, (band,))
             stripes += _stripes(*layout, band, panel)
-            cells += [Cell(stripe, [band], [View.whole(panel)]) for stripe in stripes]
+            cells += [(stripe, [band], [View.whole(panel)]) for stripe in stripes]
         if len(problem.node_sizes) == 1:  # band by band, as with `row_bands_of`
-            cells.sort(key=lambda cell: cell.stripe.row_ranges[0].start)
+            cells.sort(key=lambda cell: cell[0].row_ranges[0].start)
     else:
         for rows in row_bands_of(problem):
             stripes = _stripes(*layout, rows, None)
             for columns in panels_of(problem):
                 right = View.whole(Block(problem.b_operand, depth, (columns,)))
-                cells += [Cell(stripe, [columns], [right]) for stripe in stripes]
-    mixed = frozenset([A] if weighted(code, problem.arithmetic).system.equations else [])
-    return Plan(problem, code.name, tolerate, cells, mixed, bands=bands)
+                cells += [(stripe, [columns], [right]) for stripe in stripes]
+    encoded = frozenset([A] if weighted(code, problem.arithmetic).system.equations else [])
+    return Plan(problem, code.name, tolerate, numbered(cells), encoded, bands=tuple(bands))
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ class _Lot:
     columns: range
 
 
-# The cache also keeps a mix the same object from one product to the next, so that nodes can keep it.
+# Products with a resident A differ only in the width of B, and so have the same stripes.
 @lru_cache(maxsize=16)
 def _stripes(
     code: Code,
@@ -92,9 +92,9 @@ def _deal_columns(
         for unknowns in scheme.lots
     ]
     claims.sort(key=lambda claim: claim[0] or 0)
-    shares = [len(unknowns) * (1 if node is None else node_sizes[node]) for node, _, unknowns in claims]
+    weights = [len(unknowns) * (1 if node is None else node_sizes[node]) for node, _, unknowns in claims]
     lots: list[list[_Lot]] = [[] for _ in placements]
-    for (node, stripe, unknowns), part in zip(claims, cut(columns, shares), strict=True):
+    for (node, stripe, unknowns), part in zip(claims, cut(columns, weights), strict=True):
         lots[stripe].append(_Lot(unknowns, node, part))
     return lots
 
@@ -121,32 +121,28 @@ def _stripe(
         in_source[lot.unknowns.start : lot.unknowns.stop] = offset + strips
         packed += len(lot.columns)
 
-    sides: list[tuple[int, int]] = [(left, right) for left, right in in_source.tolist()]
+    parts = tuple((0, left, right) for left, right in in_source.tolist())
 
-    def plain(lot: _Lot, node: int | None, role: Role) -> Lane:
+    def plain(lot: _Lot, node: int | None, role: Role) -> Share:
         block = homes[node] if role is Role.DATA else panel or Block(A, depth, (lot.columns,))
         offset = lot.columns.start - block.columns[0].start
-        return Lane(
-            node, role, False, lot.unknowns.start, (offset + edges[lot.unknowns]).tolist(), ((block, 0),)
-        )
+        in_block = tuple((offset + edges[lot.unknowns]).tolist())
+        return Share(node, role, False, lot.unknowns.start, in_block, ((block, 0),))
 
-    def coded(node: int, equations: range) -> Lane:
-        def terms(index: int) -> list[Term]:
-            return [
-                Term(weight, source, (0, len(depth), *sides[unknown]))
-                for unknown, weight in scheme.system.equations[equations[index]]
-            ]
-
-        mix = Mix(A, (len(depth), len(equations) * width), (source,), len(equations), terms, not panel)
-        return Lane(node, Role.PARITY, True, equations.start, range(0, mix.shape[1] + 1, width), ((mix, 0),))
+    def coded(node: int, equations: range) -> Share:
+        sums = scheme.system.equations[equations.start : equations.stop]
+        block = CodedBlock(A, (len(depth), len(sums) * width), (source,), sums, parts, not panel)
+        in_block = range(0, block.shape[1] + 1, width)
+        return Share(node, Role.PARITY, True, equations.start, in_block, ((block, 0),))
 
     occupied = mask_of(np.flatnonzero(rows[:, 0] < rows[:, 1]).tolist())
     filled = {lot.unknowns: lot for lot in lots if lot.columns}
-    lanes = [plain(lot, lot.node, Role.DATA) for lot in filled.values() if lot.node is not None]
+    shares = [plain(lot, lot.node, Role.DATA) for lot in filled.values() if lot.node is not None]
     for node, column in zip(nodes, scheme.columns, strict=True):
-        lanes += [plain(filled[copy], node, Role.PARITY) for copy in column.copies if copy in filled]
+        shares += [plain(filled[copy], node, Role.PARITY) for copy in column.copies if copy in filled]
         # Where A has fewer columns than the code has strips, symbols at the ends sum nothing.
         if needed := [index for index in column.equations if scheme.system.supports[index] & occupied]:
-            lanes.append(coded(node, range(needed[0], needed[-1] + 1)))
-    spare = [plain(lot, None, Role.REASSIGNED) for lot in filled.values()]
-    return Stripe(scheme.system, depth, rows, np.zeros(len(rows), np.intp), lanes, spare)
+            shares.append(coded(node, range(needed[0], needed[-1] + 1)))
+    spare = tuple(plain(lot, None, Role.REASSIGNED) for lot in filled.values())
+    in_product = tuple((top, bottom) for top, bottom in rows.tolist())
+    return Stripe(scheme.system, depth, in_product, (0,) * len(rows), tuple(shares), spare)

@@ -55,7 +55,7 @@ def weighted(code: Code, arithmetic: Arithmetic) -> WeightedCode:
         columns.append(Column(data[index], copies, range(first, len(equations))))
     lines = [range(line * code.b, (line + 1) * code.b) for line in range(code.k)]
     lots = tuple(lot for lot in data if lot) or tuple(lines)
-    return WeightedCode(tuple(columns), lots, System(arithmetic, code.blocks, equations))
+    return WeightedCode(tuple(columns), lots, System(arithmetic, code.blocks, tuple(equations)))
 
 
 def data_owners(code: Code) -> dict[int, int]:

@@ -1,11 +1,10 @@
-"""A plan for one round, as a value: which node can compute which symbol, and what each one means.
+"""The plan of one round: which node can compute which symbol, and what each symbol means.
 
-A stripe is one codeword over some columns of A. Against a panel of B it makes a cell, the unit
-that is decoded and verified. A lane is a run of a stripe's symbols that stack into one GEMM.
+A plan is a value: it prints, compares and pickles. docs/architecture.md defines its words.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from enum import Enum
 from functools import cached_property
 
@@ -16,21 +15,28 @@ from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, B, Piece, View
 
-# A product with fewer columns than this is bound by memory, not by arithmetic.
+# A product with fewer columns than this is bound by memory, and takes as long as one with this many.
 _THIN = 12
 
 
+def work_of(depth: int, rows: int, columns: int) -> int:
+    """The time of a product in the one unit of work, which is a floating-point operation of a large GEMM."""
+    return 2 * depth * rows * max(columns, _THIN)
+
+
 class Role(Enum):
+    """Why a node computes a symbol."""
+
     DATA = "data"
-    """A node's own share of C."""
+    """It is the node's own part of C."""
     PARITY = "parity"
-    """The redundancy that the scheme placed on a node."""
+    """It is redundancy that the scheme placed on the node."""
     REASSIGNED = "reassigned"
-    """Another node's share, computed as it is."""
+    """It is another node's part of C, computed as it is."""
 
 
 class Handover(Enum):
-    """When a node that has run dry is given another's work."""
+    """When a node that has no work left is given another node's."""
 
     NEVER = "never"
     LAST_RESORT = "last resort"
@@ -48,6 +54,8 @@ class Shape:
 
 @dataclass(frozen=True)
 class Problem:
+    """What a plan is made for: a product, and the number of ranks in each node."""
+
     shape: Shape
     arithmetic: Arithmetic
     node_sizes: tuple[int, ...]
@@ -61,19 +69,20 @@ class Problem:
         return A if self.gram else B
 
 
-@dataclass(eq=False)
-class Lane:
-    """Symbol i is Σ piece[:, edges[i]:edges[i + 1]]ᵀ · rights[index] over the (piece, index) `terms`.
+@dataclass(frozen=True)
+class Share:
+    """Consecutive symbols of a stripe that one node can compute in one GEMM.
 
-    It is equation ``first + i`` of the stripe's system if the lane is `coded`. Otherwise it is
-    unknown ``first + i`` itself, and the lane's unknowns lie one below the other in C.
+    Symbol i is Σ piece[:, edges[i]:edges[i + 1]]ᵀ · cell.rights[index] over the (piece, index) `terms`.
+    It is equation ``first + i`` of the stripe's system if the share is `coded`. Otherwise it is
+    unknown ``first + i`` itself, and the share's unknowns lie one below the other in C.
     """
 
     node: int | None
     role: Role
     coded: bool
     first: int
-    edges: Sequence[int]
+    edges: tuple[int, ...] | range
     terms: tuple[tuple[Piece, int], ...]
 
     @cached_property
@@ -85,115 +94,172 @@ class Lane:
         return ((1 << self.count) - 1) << self.first
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Stripe:
+    """One codeword over some columns of A."""
+
     system: System
     depth: range
-    rows: np.ndarray
+    rows: tuple[tuple[int, int], ...]
     """For each wanted unknown, its first row in C and the one after its last."""
-    column_blocks: np.ndarray
+    column_blocks: tuple[int, ...]
     """For each wanted unknown, which of a cell's `columns` it covers."""
-    lanes: list[Lane]
-    spare_lanes: list[Lane]
-    """Lanes of no node, which compute every wanted unknown as it is."""
+    shares: tuple[Share, ...]
+    spare_shares: tuple[Share, ...]
+    """Shares of no node, which compute every wanted unknown as it is."""
 
     @cached_property
-    def data_lanes(self) -> list[Lane]:
-        return [lane for lane in self.lanes if lane.role is Role.DATA]
+    def data_shares(self) -> list[Share]:
+        return [share for share in self.shares if share.role is Role.DATA]
 
     @cached_property
     def row_ranges(self) -> tuple[range, ...]:
         merged: list[range] = []
-        for start, stop in sorted({(start, stop) for start, stop in self.rows.tolist() if stop > start}):
+        for start, stop in sorted({(start, stop) for start, stop in self.rows if stop > start}):
             merged.append(range(merged.pop().start if merged and merged[-1].stop == start else start, stop))
         return tuple(merged)
 
     @cached_property
     def rowless(self) -> int:
-        return mask_of(np.flatnonzero(self.rows[:, 0] == self.rows[:, 1]).tolist())
+        return mask_of(unknown for unknown, (start, stop) in enumerate(self.rows) if start == stop)
 
 
-@dataclass(eq=False)
+@dataclass(frozen=True)
 class Cell:
+    """A stripe against one panel of B. It is the unit that is decoded and verified."""
+
+    number: int
+    """Its position in the plan."""
     stripe: Stripe
-    columns: Sequence[range]
+    columns: tuple[range, ...]
     """Adjacent blocks of C's columns."""
-    rights: Sequence[View]
+    rights: tuple[View, ...]
+    """The parts of B that its symbols multiply by."""
 
     @property
     def span(self) -> range:
         return range(self.columns[0].start, self.columns[-1].stop)
 
-    @property
-    def area(self) -> int:
-        return sum(map(len, self.stripe.row_ranges)) * len(self.span)
+    @cached_property
+    def height(self) -> int:
+        return sum(map(len, self.stripe.row_ranges))
 
     @property
+    def area(self) -> int:
+        return self.height * len(self.span)
+
+    @cached_property
     def empty(self) -> int:
         """The unknowns that have no entries, and so are known from the start."""
-        empty = self.stripe.rowless
-        for index, columns in enumerate(self.columns):
-            if not columns:
-                empty |= mask_of(np.flatnonzero(self.stripe.column_blocks == index).tolist())
-        return empty
+        if all(self.columns):
+            return self.stripe.rowless
+        blocks = enumerate(self.stripe.column_blocks)
+        return self.stripe.rowless | mask_of(unknown for unknown, block in blocks if not self.columns[block])
 
     def rectangles(self) -> np.ndarray:
         """Top, bottom, left and right in C of each wanted unknown."""
         sides = np.array([(columns.start, columns.stop) for columns in self.columns])
-        return np.hstack([self.stripe.rows, sides[self.stripe.column_blocks]])
+        return np.hstack([self.stripe.rows, sides[list(self.stripe.column_blocks)]])
 
 
-@dataclass(eq=False)
+def numbered(cells: Iterable[tuple[Stripe, Sequence[range], Sequence[View]]]) -> tuple[Cell, ...]:
+    return tuple(
+        Cell(number, stripe, tuple(columns), tuple(rights))
+        for number, (stripe, columns, rights) in enumerate(cells)
+    )
+
+
+@dataclass(frozen=True)
 class Segment:
-    """Symbols `start` to `stop` of a lane in a cell."""
+    """Symbols `start` to `stop` of a share in a cell."""
 
     cell: Cell
-    lane: Lane
+    share: Share
     start: int
     stop: int
 
     @property
     def mask(self) -> int:
-        return ((1 << (self.stop - self.start)) - 1) << (self.lane.first + self.start)
+        return ((1 << (self.stop - self.start)) - 1) << (self.share.first + self.start)
 
     @property
     def shape(self) -> tuple[int, int]:
-        right = self.cell.rights[self.lane.terms[0][1]]
-        return self.lane.edges[self.stop] - self.lane.edges[self.start], right.stop - right.start
+        right = self.cell.rights[self.share.terms[0][1]]
+        return self.share.edges[self.stop] - self.share.edges[self.start], right.stop - right.start
 
     @property
-    def factors(self) -> list[tuple[View, View]]:
-        start, stop = self.lane.edges[self.start], self.lane.edges[self.stop]
-        return [(View(piece, start, stop), self.cell.rights[index]) for piece, index in self.lane.terms]
-
-    @property
-    def multiplications(self) -> int:
-        rows, columns = self.shape
-        return rows * columns * self._depth
+    def depth(self) -> int:
+        return self.share.terms[0][0].shape[0] * len(self.share.terms)
 
     @property
     def work(self) -> int:
-        """The time that it takes, in the floating-point operations of a large GEMM."""
-        rows, columns = self.shape
-        return 2 * rows * max(columns, _THIN) * self._depth
+        return work_of(self.depth, *self.shape)
 
     @property
-    def _depth(self) -> int:
-        return self.lane.terms[0][0].shape[0] * len(self.lane.terms)
+    def factors(self) -> list[tuple[View, View]]:
+        start, stop = self.share.edges[self.start], self.share.edges[self.stop]
+        return [(View(piece, start, stop), self.cell.rights[index]) for piece, index in self.share.terms]
+
+    @property
+    def rectangle(self) -> tuple[range, range]:
+        """The rows and columns of C that it is, if it is not coded."""
+        stripe, first = self.cell.stripe, self.share.first + self.start
+        top = stripe.rows[first][0]
+        return range(top, top + self.shape[0]), self.cell.columns[stripe.column_blocks[first]]
+
+    def continues(self, previous: "Segment") -> bool:
+        """Whether the two are one GEMM."""
+        (left, right), *more = previous.factors
+        (next_left, next_right), *next_more = self.factors
+        adjacent = left.stop == next_left.start and left.piece == next_left.piece
+        return adjacent and right == next_right and not more and not next_more
 
 
-@dataclass(eq=False)
+def pieces_of(segments: Iterable[Segment]) -> list[Piece]:
+    return list({view.piece: None for segment in segments for pair in segment.factors for view in pair})
+
+
+@dataclass(frozen=True, repr=False)
 class Plan:
+    """The cells of one round, and the rules of its scheme."""
+
     problem: Problem
     code: str
     tolerate: int
-    cells: list[Cell]
+    cells: tuple[Cell, ...]
     """In the order in which nodes compute their data."""
-    mixed: frozenset[int] = frozenset()
-    """The operands that enter mixes, whose columns must therefore be equilibrated."""
+    encoded: frozenset[int] = frozenset()
+    """The operands that enter coded blocks, whose columns must therefore be scaled to equal norms."""
     handover: Handover = Handover.LAST_RESORT
     summed: bool = False
     """Each cell covers all of C over a part of the depth."""
-    bands: Sequence[range] = ()
-    """In a symmetric product, the blocks below these diagonal ones are left to be mirrored."""
-    warnings: list[str] = field(default_factory=list)
+    bands: tuple[range, ...] = ()
+    """In a Gram matrix, the blocks below these diagonal ones are left to be mirrored."""
+    warnings: tuple[str, ...] = ()
+
+    def size_of(self, piece: Piece) -> int:
+        """The bytes that a piece takes."""
+        depth, width = piece.shape
+        return depth * width * self.problem.arithmetic.operand_type.itemsize
+
+    def answer_size(self, segment: Segment) -> int:
+        """The bytes that a segment's symbols take."""
+        rows, columns = segment.shape
+        return rows * columns * self.problem.arithmetic.symbol_type.itemsize
+
+    def __repr__(self) -> str:
+        shape, nodes = self.problem.shape, len(self.problem.node_sizes)
+        work = [dict.fromkeys((Role.DATA, Role.PARITY), 0) for _ in range(nodes)]
+        for cell in self.cells:
+            for share in cell.stripe.shares:
+                work[share.node or 0][share.role] += Segment(cell, share, 0, share.count).work
+        lines = [
+            f"Plan for {shape.depth} × {shape.rows} × {shape.columns} "
+            f"{self.problem.arithmetic.result_type}: code {self.code}, tolerating {self.tolerate}, "
+            f"{len(self.cells)} cells, handover {self.handover.value}",
+            *(
+                f"  node {node}: work on data {own[Role.DATA]:.3g}, on parity {own[Role.PARITY]:.3g}"
+                for node, own in enumerate(work)
+            ),
+        ]
+        return "\n".join(lines)

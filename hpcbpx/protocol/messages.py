@@ -1,4 +1,17 @@
-"""What the master tells a worker, and what a worker answers. Matrices travel beside these, as buffers."""
+"""What the master tells a worker, and what the worker answers. Matrices travel beside these, as buffers.
+
+| Order    | The worker                                 | Its reply                                   |
+|----------|--------------------------------------------|---------------------------------------------|
+| Load     | receives a piece from the master or a peer | DONE                                        |
+| Forward  | sends a piece to a peer                    | DONE                                        |
+| Read     | reads a piece from a file                  | DONE, SKIPPED, or FAILED with the traceback |
+| Encode   | sums pieces into a coded block             | the same                                    |
+| Multiply | computes symbols                           | the same; DONE carries the symbols          |
+| Ping     | does nothing                               | DONE at once, even while it computes        |
+| Stop     | skips what it has queued, and leaves       | DONE, after its other replies               |
+| Cancel   | skips those jobs, unless they have begun   | none of its own                             |
+| Drill    | acts as a straggler                        | none                                        |
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -86,6 +99,8 @@ class Read(Job):
 
 @dataclass
 class Encode(Job):
+    """Compute a coded block from its sources."""
+
     arithmetic: Arithmetic
     target: Location
     sources: list[Place]
@@ -111,6 +126,11 @@ class Multiply(Job):
 
 
 @dataclass
+class Ping(Job):
+    """Show that you live."""
+
+
+@dataclass
 class Stop(Job):
     """Drop all work and leave. `error` is raised on the worker as it was on the master."""
 
@@ -119,6 +139,8 @@ class Stop(Job):
 
 @dataclass
 class Cancel:
+    """Skip these jobs, unless they have begun."""
+
     tickets: list[int]
 
 
@@ -134,6 +156,8 @@ Computation = Read | Encode | Multiply
 
 
 class Status(IntEnum):
+    """How a job ended."""
+
     DONE = 0
     SKIPPED = 1
     FAILED = 2
@@ -141,6 +165,8 @@ class Status(IntEnum):
 
 @dataclass
 class Reply:
+    """A worker's answer to one job."""
+
     rank: int
     ticket: int
     round: int
@@ -149,3 +175,9 @@ class Reply:
     """How long the job held the worker up."""
     payload: np.ndarray | None = None
     """Bytes: the products, or the text of a failure."""
+
+    @property
+    def failure(self) -> str:
+        if self.status is not Status.FAILED or self.payload is None:
+            return ""
+        return bytes(self.payload).decode(errors="replace")

@@ -1,83 +1,82 @@
-"""The master's book of what lies where in one window of node memory.
+"""The master's record of what lies where in one window of node memory.
 
-Workers never allocate, so they need no lock or atomic that a frozen rank could hold. A region that
-some worker may still write is not reused, however long that worker stays silent.
+Workers never allocate, so they need no lock that a frozen rank could hold. A region that some worker
+may still write is not reused, however long that worker stays silent.
 """
 
 import bisect
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from collections.abc import Hashable
 
-if TYPE_CHECKING:
-    from hpcbpx.scheduler.roster import Pending
+from hpcbpx.scheduler.records import Job, Region
+from hpcbpx.scheduler.states import PieceState, move
 
 _ALIGNMENT = 64
 
 
-@dataclass(eq=False)
-class Region:
-    key: Hashable
-    token: int
-    """Names the operand tile that the contents come from."""
-    offset: int
-    size: int
-    ready: bool = False
-    dropped: bool = False
-    pins: int = 0
-    writers: list["Pending"] = field(default_factory=list)
-
-
 class Arena:
+    """Hands out regions of a window, and makes room by dropping those that were used least recently."""
+
     def __init__(self, capacity: int) -> None:
         self.capacity = capacity
         self.limit = capacity
+        """What the current product may use of the capacity."""
         self.peak = 0
-        self._held: dict[Hashable, Region] = {}  # least recently used first
-        self._occupied: list[Region] = []  # by offset
+        self.held: dict[Hashable, Region] = {}
+        """The regions that are not dropped, by name, the least recently used first."""
+        self.occupied: list[Region] = []
+        """By offset. It also has dropped regions, until their room is needed and nobody can write to it."""
 
-    def find(self, key: Hashable) -> Region | None:
-        return self._held.get(key)
-
-    def pin(self, key: Hashable, token: int, size: int) -> Region | None:
-        """Return the region for `key`, making room if need be; None if there is none just now."""
-        region = self._held.pop(key, None) or self._allocate(key, token, -(-size // _ALIGNMENT) * _ALIGNMENT)
+    def pin(self, name: Hashable, key: int, size: int) -> Region | None:
+        """Return the region of this name, making room if need be; None if there is none just now."""
+        region = self.held.pop(name, None) or self._allocate(name, key, -(-size // _ALIGNMENT) * _ALIGNMENT)
         if region:
-            self._held[key] = region
+            self.held[name] = region
             region.pins += 1
         return region
 
     def drop(self, region: Region) -> None:
-        if not region.dropped:
-            del self._held[region.key]
-            region.dropped, region.ready = True, False
+        if region.state is not PieceState.DROPPED:
+            del self.held[region.name]
+            move(region, PieceState.DROPPED)
 
-    def drop_all(self, unwanted: Callable[[Region], bool]) -> None:
-        for region in [region for region in self._held.values() if unwanted(region)]:
-            self.drop(region)
+    @staticmethod
+    def begin_write(region: Region, job: Job, via: frozenset[int]) -> None:
+        region.writers.append(job)
+        region.via |= via
+        if region.state is PieceState.EMPTY:
+            move(region, PieceState.FILLING)
 
-    def _allocate(self, key: Hashable, token: int, size: int) -> Region | None:
+    @staticmethod
+    def end_write(region: Region, job: Job, done: bool) -> None:
+        region.writers.remove(job)
+        if region.state is PieceState.FILLING and (done or not region.writers):
+            move(region, PieceState.READY if done else PieceState.EMPTY)
+
+    def _allocate(self, name: Hashable, key: int, size: int) -> Region | None:
         while (offset := self._gap(size)) is None:
-            idle = next(
-                (region for region in self._held.values() if not (region.pins or region.writers)), None
-            )
-            if idle is None:
+            unused = next((region for region in self.held.values() if not region.in_use), None)
+            if unused is None:
                 return None
-            self.drop(idle)
-        region = Region(key, token, offset, size)
-        bisect.insort(self._occupied, region, key=lambda region: (region.offset, region.size))
+            self.drop(unused)
+        region = Region(name, key, offset, size)
+        bisect.insort(self.occupied, region, key=lambda region: (region.offset, region.size))
         self.peak = max(self.peak, offset + size)
         return region
 
     def _gap(self, size: int) -> int | None:
-        self._occupied = [region for region in self._occupied if region.writers or not region.dropped]
+        self.occupied = [
+            region for region in self.occupied if region.writers or region.state is not PieceState.DROPPED
+        ]
         start = 0
-        for region in self._occupied:
+        for region in self.occupied:
             if region.offset - start >= size:
                 break
             start = region.offset + region.size
-        # Memory that a silent rank may yet write must not shrink what the others can work in.
+        # A region that a silent rank may yet write cannot be freed, and may also split the free room in
+        # two. The limit makes up for both, so that the node's other ranks can still work.
         stuck = sum(
-            region.size for region in self._occupied if region.dropped or (region.ready and region.writers)
+            region.size
+            for region in self.occupied
+            if region.writers and region.state is not PieceState.FILLING
         )
         return start if start + size <= min(self.capacity, self.limit + 2 * stuck) else None

@@ -1,177 +1,197 @@
 """Which symbols of a round have arrived, which are promised, and which would still help.
 
-Each cell is peeled twice over, on bit masks alone: from what has arrived, to know when it can be
-decoded; and from that plus the symbols on their way, to know what to ask for next.
+Each cell is peeled twice, on bit masks alone. Peeling what has arrived tells when the cell can be decoded.
+Peeling that and what is promised tells what to ask for next.
 """
 
-from collections.abc import Collection, Iterable
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 from hpcbpx.codes.peeling import mask_of
-from hpcbpx.plan.work import Cell, Lane, Plan, Role, Segment, Stripe
-
-if TYPE_CHECKING:
-    from hpcbpx.scheduler.roster import Member, Pending
-
-
-@dataclass(eq=False)
-class Flight:
-    """A segment that a worker has been given."""
-
-    state: "CellState"
-    segment: Segment
-    member: "Member"
-    pending: "Pending | None" = None
-    """None while it waits for its pieces."""
-    doubted: bool = False
-    """It is so slow in coming that the cell no longer counts on it."""
-    accepted: int = 0
-    """Those of its symbols that were news when they arrived."""
+from hpcbpx.plan.pieces import Piece
+from hpcbpx.plan.work import Cell, Plan, Role, Segment, Share, work_of
+from hpcbpx.scheduler.events import Answer, Check
+from hpcbpx.scheduler.records import Batch
+from hpcbpx.scheduler.states import COUNTED_ON
 
 
 @dataclass(eq=False)
-class Track:
-    """Lanes that one node can compute, in the order in which it should."""
+class ShareQueue:
+    """Shares that one node can compute, in the order in which it should."""
 
-    entries: list[tuple["CellState", Lane]] = field(default_factory=list)
+    entries: list[tuple["Progress", Share]] = field(default_factory=list)
     cursor: int = 0
-    """Nothing before it is of use."""
+    """No entry before it is of use."""
 
 
-def with_masks(known: int, coded: int, items: Iterable[tuple[Lane, int]]) -> tuple[int, int]:
-    for lane, mask in items:
-        if lane.coded:
+def with_symbols(known: int, coded: int, symbols: Iterable[tuple[Share, int]]) -> tuple[int, int]:
+    for share, mask in symbols:
+        if share.coded:
             coded |= mask
         else:
             known |= mask
     return known, coded
 
 
-class CellState:
-    def __init__(self, cell: Cell) -> None:
+class Progress:
+    """How far one cell has come. The masks `known` and `coded` are as in `System`."""
+
+    def __init__(self, cell: Cell, stripe: int) -> None:
         self.cell = cell
+        self.stripe = stripe
         self.system = cell.stripe.system
         self.known = self.promised_known = cell.empty
         self.coded = self.promised_coded = 0
-        self.flights: list[Flight] = []
-        self.arrived: list[Flight] = []
+        self.promises: list[tuple[Batch, Segment]] = []
+        self.answers: list[Answer] = []
         self.open = 0
-        """Unknowns that neither arrived nor promised symbols determine."""
+        """The unknowns that neither arrived nor promised symbols determine."""
         self.deficit = 0.0
         """The work that it would take to determine them."""
         self.solvable = False
         self.plain_only = False
         """Decoding missed the error bound here, so coded symbols are of no use."""
-        self.failures = 0
-        self.watchers: list[tuple[Track, int]] = []
-        blocks = (self.system.wanted & ~self.known).bit_count()
-        self.unit_work = 2.0 * cell.area * len(cell.stripe.depth) / max(blocks, 1)
+        self.rejections = 0
+        self.positions: list[tuple[ShareQueue, int]] = []
+        """Where its shares stand in the nodes' queues."""
+        unknowns = max((self.system.wanted & ~self.known).bit_count(), 1)
+        self.work_per_unknown = work_of(len(cell.stripe.depth), cell.height, len(cell.span)) / unknowns
 
-    def useful(self, lane: Lane) -> int:
-        """The lane's symbols that would help, as a mask in its own numbering of equations or unknowns."""
-        if not self.open or not lane.coded:
-            return self.open & lane.mask
+    def useful(self, share: Share) -> int:
+        """The share's symbols that would help, as a mask of equations if it is coded, or else of unknowns."""
+        if not self.open or not share.coded:
+            return self.open & share.mask
         if self.plain_only:
             return 0
-        supports = self.system.supports
-        touching = (
-            index for index in range(lane.first, lane.first + lane.count) if supports[index] & self.open
-        )
-        return mask_of(touching) & ~self.promised_coded
+        supports, equations = self.system.supports, range(share.first, share.first + share.count)
+        return mask_of(index for index in equations if supports[index] & self.open) & ~self.promised_coded
 
-    def undetermined_with(self, items: Iterable[tuple[Lane, int]]) -> int:
-        known, coded = with_masks(self.promised_known, self.promised_coded, items)
+    def undetermined_with(self, symbols: Iterable[tuple[Share, int]]) -> int:
+        known, coded = with_symbols(self.promised_known, self.promised_coded, symbols)
         return self.system.undetermined(known, 0 if self.plain_only else coded)
+
+    def check(self) -> Check:
+        return Check(self.cell, self.known, self.coded, tuple(self.answers))
 
 
 class Ledger:
+    """The progress of all cells of a round, and each node's queues of shares."""
+
     def __init__(self, plan: Plan) -> None:
         nodes = len(plan.problem.node_sizes)
-        self.states = [CellState(cell) for cell in plan.cells if cell.area]
-        self.unverified = len(self.states)
-        self.open_states: dict[CellState, None] = {}
+        stripes: dict[int, int] = {}
+        self.cells = {
+            cell.number: Progress(cell, stripes.setdefault(id(cell.stripe), len(stripes)))
+            for cell in plan.cells
+            if cell.area
+        }
+        self.unverified = set(self.cells)
+        self.open_cells: dict[Progress, None] = {}
         self.deficit = 0.0
-        self.stripe_deficit: dict[Stripe, float] = dict.fromkeys((cell.stripe for cell in plan.cells), 0.0)
+        self.stripe_deficit = [0.0] * len(stripes)
         self.backlog = [0.0] * nodes
-        """Each node's own data that is still open."""
-        self.data_tracks = [Track() for _ in range(nodes)]
-        self.parity_tracks: list[dict[Stripe, Track]] = [{} for _ in range(nodes)]
-        for state in self.states:
-            for lane in state.cell.stripe.data_lanes:
-                self._watch(self.data_tracks[lane.node or 0], state, lane)
-            self._refresh(state)
+        """The work of each node's own data that is still open."""
+        self.data_queues = [ShareQueue() for _ in range(nodes)]
+        self.parity_queues: list[dict[int, ShareQueue]] = [{} for _ in range(nodes)]
+        """For each node, by stripe."""
+        self.finished_panels: list[Piece] = []
+        self._uses = Counter(view.piece for cell in plan.cells for view in cell.rights)
+        self._answer_numbers = itertools.count()
+        for progress in self.cells.values():
+            for share in progress.cell.stripe.data_shares:
+                self._enqueue(self.data_queues[share.node or 0], progress, share)
+            self.recount(progress)
         # Parity runs back to front, so that it meets a straggler's partial work in the middle.
-        for state in reversed(self.states):
-            stripe = state.cell.stripe
-            for lane in stripe.lanes:
-                if lane.role is Role.PARITY:
-                    self._watch(self.parity_tracks[lane.node or 0].setdefault(stripe, Track()), state, lane)
+        for progress in reversed(self.cells.values()):
+            for share in progress.cell.stripe.shares:
+                if share.role is Role.PARITY:
+                    queue = self.parity_queues[share.node or 0].setdefault(progress.stripe, ShareQueue())
+                    self._enqueue(queue, progress, share)
 
-    def promise(self, flight: Flight) -> None:
-        flight.state.flights.append(flight)
-        self._refresh(flight.state)
-
-    def doubt(self, flight: Flight) -> None:
-        flight.doubted = True
-        self._refresh(flight.state)
-
-    def withdraw(self, flight: Flight) -> None:
-        flight.state.flights.remove(flight)
-        self._refresh(flight.state)
-
-    def arrive(self, flight: Flight) -> None:
-        """Sets `flight.accepted`, and `solvable` once the cell can be decoded."""
-        state, segment = flight.state, flight.segment
-        state.flights.remove(flight)
-        if state.solvable or (segment.lane.coded and state.plain_only):
-            return
-        flight.accepted = segment.mask & ~(state.coded if segment.lane.coded else state.known)
-        state.arrived.append(flight)
-        state.known, state.coded = with_masks(state.known, state.coded, [(segment.lane, flight.accepted)])
-        state.solvable = not state.system.undetermined(state.known, state.coded)
-        self._refresh(state)
-
-    def reject(self, state: CellState, wrong: Collection[Flight]) -> None:
-        """The cell failed verification. With nobody to blame, decoding is given up, or else everything."""
-        state.failures += 1
-        if not wrong:
-            wrong = [flight for flight in state.arrived if flight.segment.lane.coded]
-            state.plain_only = state.plain_only or bool(wrong)
-        state.arrived = [flight for flight in state.arrived if wrong and flight not in wrong]
-        arrived = ((flight.segment.lane, flight.accepted) for flight in state.arrived)
-        state.known, state.coded = with_masks(state.cell.empty, 0, arrived)
-        state.solvable = not state.system.undetermined(state.known, state.coded)
-        self._refresh(state, rewind=True)
+    def of(self, segment: Segment) -> Progress:
+        return self.cells[segment.cell.number]
 
     @staticmethod
-    def _watch(track: Track, state: CellState, lane: Lane) -> None:
-        state.watchers.append((track, len(track.entries)))
-        track.entries.append((state, lane))
+    def useful_in(queue: ShareQueue) -> Iterator[tuple[Progress, Share, int]]:
+        """The entries that would help, with the masks of their useful symbols."""
+        for position in range(queue.cursor, len(queue.entries)):
+            progress, share = queue.entries[position]
+            if useful := progress.useful(share):
+                yield progress, share, useful
+            elif position == queue.cursor:
+                queue.cursor += 1
 
-    def _refresh(self, state: CellState, rewind: bool = False) -> None:
-        trusted = (
-            (flight.segment.lane, flight.segment.mask) for flight in state.flights if not flight.doubted
-        )
-        known, coded = with_masks(state.known, state.coded, trusted)
-        if state.plain_only:
+    def promise(self, batch: Batch, segment: Segment) -> None:
+        self.of(segment).promises.append((batch, segment))
+        self.recount(self.of(segment))
+
+    def withdraw(self, batch: Batch) -> None:
+        for progress in dict.fromkeys(map(self.of, batch.segments)):
+            progress.promises = [promise for promise in progress.promises if promise[0] is not batch]
+            self.recount(progress)
+
+    def arrive(self, segment: Segment, rank: int, via: frozenset[int]) -> Answer:
+        """The caller withdraws the segment's batch afterwards."""
+        progress, share = self.of(segment), segment.share
+        wanted = not progress.solvable and not (share.coded and progress.plain_only)
+        accepted = segment.mask & ~(progress.coded if share.coded else progress.known) if wanted else 0
+        answer = Answer(next(self._answer_numbers), rank, segment, accepted, via)
+        if accepted:
+            progress.answers.append(answer)
+            self._set_arrived(progress, *with_symbols(progress.known, progress.coded, [(share, accepted)]))
+        return answer
+
+    def accept(self, progress: Progress) -> None:
+        self.unverified.remove(progress.cell.number)
+        for view in progress.cell.rights:
+            self._uses[view.piece] -= 1
+            if not self._uses[view.piece]:
+                self.finished_panels.append(view.piece)
+
+    def reject(self, progress: Progress, wrong: Collection[int]) -> None:
+        """Forget the answers with these numbers. With none, forget the coded ones, or else all."""
+        progress.rejections += 1
+        if not wrong:
+            wrong = [answer.number for answer in progress.answers if answer.segment.share.coded]
+            progress.plain_only = progress.plain_only or bool(wrong)
+        progress.answers = [answer for answer in progress.answers if wrong and answer.number not in wrong]
+        symbols = ((answer.segment.share, answer.accepted) for answer in progress.answers)
+        self._set_arrived(progress, *with_symbols(progress.cell.empty, 0, symbols))
+        self.recount(progress, rewind=True)
+
+    def recount(self, progress: Progress, rewind: bool = False) -> None:
+        """Work out what the cell lacks, after a change to its answers or to a batch that is promised."""
+        counted = ((part.share, part.mask) for batch, part in progress.promises if batch.state in COUNTED_ON)
+        known, coded = with_symbols(progress.known, progress.coded, counted)
+        if progress.plain_only:
             coded = 0
-        before, now = state.open, 0 if state.solvable else state.system.undetermined(known, coded)
-        if rewind or now & ~before or state.promised_coded & ~coded:
-            for track, position in state.watchers:
-                track.cursor = min(track.cursor, position)
-        state.promised_known, state.promised_coded, state.open = known, coded, now
-        stripe = state.cell.stripe
-        for lane in stripe.data_lanes:
-            if (before ^ now) & lane.mask:
-                change = (now & lane.mask).bit_count() - (before & lane.mask).bit_count()
-                self.backlog[lane.node or 0] += change * state.unit_work
-        lacking = (state.system.wanted & ~known).bit_count() - coded.bit_count()
-        deficit = max(lacking, 1) * state.unit_work if now else 0.0
-        self.deficit += deficit - state.deficit
-        self.stripe_deficit[stripe] += deficit - state.deficit
-        state.deficit = deficit
+        before, now = progress.open, 0 if progress.solvable else progress.system.undetermined(known, coded)
+        if rewind or now & ~before or progress.promised_coded & ~coded:
+            for queue, position in progress.positions:
+                queue.cursor = min(queue.cursor, position)
+        progress.promised_known, progress.promised_coded, progress.open = known, coded, now
+        for share in progress.cell.stripe.data_shares:
+            if (before ^ now) & share.mask:
+                change = (now & share.mask).bit_count() - (before & share.mask).bit_count()
+                self.backlog[share.node or 0] += change * progress.work_per_unknown
+        lacking = (progress.system.wanted & ~known).bit_count() - coded.bit_count()
+        deficit = max(lacking, 1) * progress.work_per_unknown if now else 0.0
+        self.deficit += deficit - progress.deficit
+        self.stripe_deficit[progress.stripe] += deficit - progress.deficit
+        progress.deficit = deficit
         if now:
-            self.open_states[state] = None
+            self.open_cells[progress] = None
         else:
-            self.open_states.pop(state, None)
+            self.open_cells.pop(progress, None)
+
+    @staticmethod
+    def _set_arrived(progress: Progress, known: int, coded: int) -> None:
+        progress.known, progress.coded = known, coded
+        progress.solvable = not progress.system.undetermined(known, coded)
+
+    @staticmethod
+    def _enqueue(queue: ShareQueue, progress: Progress, share: Share) -> None:
+        progress.positions.append((queue, len(queue.entries)))
+        queue.entries.append((progress, share))

@@ -1,370 +1,399 @@
-"""The master's logic for one round: a state machine that takes events and returns commands."""
+"""The scheduler: who does what next. It takes events and returns commands.
 
-import math
-from collections import Counter, defaultdict, deque
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass
-from functools import partial
+It has no array, clock, file or MPI, so the same events always give the same commands. It asks `choice`,
+`delivery`, `timing`, `forecast` and `blame` for advice, and makes every change through `State`.
+"""
 
-import numpy as np
+import itertools
+from collections.abc import Iterable, Sequence
 
-from hpcbpx.errors import RunError
-from hpcbpx.plan.pieces import A, Piece, View
-from hpcbpx.plan.work import Role
-from hpcbpx.protocol.messages import Encode, Multiply, Read, Reply, Status
-from hpcbpx.scheduler.arena import Arena
-from hpcbpx.scheduler.chooser import Chooser, pieces_of, stacks
+from hpcbpx.plan.pieces import Block, CodedBlock, Piece
+from hpcbpx.plan.work import Handover, Role, pieces_of
+from hpcbpx.protocol.messages import NO_TICKET, Status
+from hpcbpx.scheduler import blame, delivery, events, invariants, settings, timing
+from hpcbpx.scheduler.choice import Choice
+from hpcbpx.scheduler.delivery import Way
 from hpcbpx.scheduler.forecast import Forecast
-from hpcbpx.scheduler.ledger import CellState, Flight, Ledger
-from hpcbpx.scheduler.roster import Member, Pending, Roster
-from hpcbpx.scheduler.round import Round, Tally
-from hpcbpx.scheduler.supply import Claim, Supply
+from hpcbpx.scheduler.ledger import Progress
+from hpcbpx.scheduler.records import Batch, Job, Kind, Worker
+from hpcbpx.scheduler.state import State
+from hpcbpx.scheduler.states import BatchState, PieceState, WorkerState, move
 from hpcbpx.sizes import format_size
 
-_QUEUE_DEPTH = 2
-"""A worker has its next batch in hand when it finishes one."""
-_MOST_FAILURES = 3
-_SEARCHERS = 16
-"""Idle workers for which one review seeks other nodes' work, which takes milliseconds each."""
 
+class Scheduler:
+    """Steers the workers with these ranks, whose windows of memory have these capacities."""
 
-@dataclass
-class Store:
-    """Take the accepted symbols out of an answer."""
-
-    flights: list[Flight]
-    payload: np.ndarray | None
-
-
-@dataclass
-class Settle:
-    """Decode and verify a cell, and report to `on_verdict`."""
-
-    state: CellState
-
-
-@dataclass
-class _Waiting:
-    """A batch whose pieces are not yet on its worker's node."""
-
-    flights: list[Flight]
-    pieces: list[Piece]
-    claim: Claim
-
-
-class Master:
-    """Orders for workers collect in `roster.outbox`, and work for the master's own hands in `tasks`."""
-
-    def __init__(
-        self, round_: Round, roster: Roster, arenas: Sequence[Arena], tally: Tally, now: float
-    ) -> None:
-        self.tasks: deque[Store | Settle] = deque()
-        self._round = round_
-        self._roster = roster
-        self._arenas = arenas
-        self._tally = tally
-        roster.begin_round()
-        self._nodes = [[roster.members[rank] for rank in node.ranks] for node in round_.nodes]
-        for index, members in enumerate(self._nodes):
-            for member in members:
-                member.node = index
-        for window, count in Counter(node.window for node in round_.nodes).items():
-            arenas[window].limit = count * round_.piece_bytes
-        self._ledger = Ledger(round_.plan)
-        self._supply = Supply(round_, roster, arenas, tally)
-        self._forecast = Forecast(round_.plan, self._nodes, self._ledger, roster, tally.faulty)
-        self._chooser = Chooser(round_, self._ledger, roster, self._supply, self._forecast)
-        self._waiting: dict[Member, _Waiting] = {}
-        self._waiting_for: dict[Piece, dict[Member, None]] = defaultdict(dict)
-        self._hungry: dict[Member, None] = {}
-        self._began = self._heard = self._reviewed = now
-        self._replies_past_due = 0
+    def __init__(self, ranks: Iterable[int], capacities: Sequence[int]) -> None:
+        self.state = State(ranks, capacities)
+        """Others may read it, and never change it."""
 
     @property
     def finished(self) -> bool:
-        return not self._ledger.unverified
-
-    @property
-    def progress(self) -> float:
-        return 1 - self._ledger.unverified / max(len(self._ledger.states), 1)
+        state = self.state
+        if not state.round.preload:
+            return not state.ledger.unverified
+        # A product can do without some nodes, so there is no need to wait for their pieces.
+        busy = [worker for worker in state.workers.values() if worker.queue and worker.active]
+        enough = len({worker.node for worker in busy}) <= state.plan.tolerate
+        return enough or all(timing.is_silent(state, worker) for worker in busy)
 
     @property
     def wake_at(self) -> float:
-        """When `on_timer` is due if no reply comes first."""
-        deadline = self._heard + self._round.timeout if self._round.timeout else math.inf
-        wanted = self._hungry or self._waiting or self._replies_past_due
-        return min(deadline, self._review_due) if wanted else deadline
+        """When `TimePassed` is due, if no reply comes first."""
+        state = self.state
+        wanted = state.idle or state.waiting or state.replies_past_due or state.round.preload
+        return min(timing.deadline(state), timing.review_due(state)) if wanted else timing.deadline(state)
 
-    @property
-    def _review_due(self) -> float:
-        # A review visits every worker, at some 25 µs each, and must leave the master time for replies.
-        cost = max(2.5e-4 * (len(self._roster.members) - 8), 0) + 1e-5 * len(self._ledger.open_states)
-        return self._reviewed + max(5e-4, cost, min(0.02 * (self._reviewed - self._began), 0.05))
+    def check_invariants(self) -> None:
+        if broken := list(invariants.violations(self.state)):
+            raise AssertionError("; ".join(broken))
 
-    def begin(self, now: float) -> None:
-        self._feed_all(list(self._roster.members.values()), now)
+    def handle(self, event: events.Event) -> list[events.Command]:
+        state = self.state
+        state.now = event.time
+        self._commands: list[events.Command] = []
+        self._forecast = Forecast(state)
+        match event:
+            case events.Replied():
+                self._on_reply(event)
+            case events.OrdersLeft():
+                state.note_departure(state.workers[event.rank], event.tickets)
+            case events.Checked(wrong=None):
+                self._on_right_cell(state.ledger.cells[event.cell])
+            case events.Checked():
+                self._on_wrong_cell(state.ledger.cells[event.cell], event.wrong or ())
+            case events.TimePassed():
+                self._review()
+            case events.MasterWasAway():
+                state.heard += event.seconds
+            case events.ProductBegan():
+                self._forgive_failures()
+            case events.RoundBegan():
+                self._begin_round(event.round)
+            case events.RoundEnded():
+                self._end_round()
+            case events.RoomWanted():
+                if room := state.lend(event.window, event.key, event.size, event.limit):
+                    self._commands.append(events.Room(*room))
+            case events.OperandReleased(key=key):
+                state.take_back(key)
+                if not event.keep:
+                    state.drop_all(lambda region: region.key == key)
+            case events.Closing():
+                for worker in state.workers.values():
+                    ping, stop = state.open_job(worker, Kind.PING), state.open_job(worker, Kind.STOP)
+                    self._commands.append(events.Dismiss(worker.rank, stop.ticket, ping.ticket))
+        return self._commands
 
-    def preload(self, now: float) -> None:
-        """Instead of `begin`: put each node's pieces of A on it, encoded, as far as there is room."""
-        pieces: list[dict[Piece, None]] = [{} for _ in self._nodes]
-        for role in (Role.DATA, Role.PARITY):
-            for stripe in self._ledger.stripe_deficit:
-                for lane in stripe.lanes:
-                    if lane.role is role:
-                        pieces[lane.node or 0].update(
-                            {piece: None for piece, _ in lane.terms if piece.operand == A}
-                        )
-        for members, own in zip(self._nodes, pieces, strict=True):
-            member = min(members, key=lambda member: len(member.pending))
-            for piece in () if self._roster.is_silent(member, now) else own:
-                if claim := self._supply.claim(member, [piece]):
-                    self._supply.deliver(member, [piece], claim, now)
-                    self._supply.release(claim)
+    # The beginning and the end of a round
 
-    def on_reply(self, reply: Reply, now: float) -> None:
-        self._heard = now
-        self._tally.messages += 1
-        pinned = self._roster.members[reply.rank].pending[reply.ticket].pins
-        pending = self._roster.settle(reply, now)
-        member = pending.member
-        if reply.status is Status.FAILED and pending.job.round == self._roster.round:
-            text = bytes(reply.payload if reply.payload is not None else b"").decode(errors="replace")
-            raise RunError(f"rank {member.rank} on {self._name(member.node)} failed: {text}")
-        relayable = self._supply.on_reply(pending)
-        if pending.flights:
-            self._on_batch(pending, reply, now)
-            if self._round.plan.summed and reply.status is Status.DONE:
-                self._supply.discard(member, pinned)
-        elif isinstance(pending.job, Encode) and pending.job.round == self._roster.round:
-            self._tally.record(member.node, member.rank, "encode", now - reply.seconds, now)
-        if self.finished:
+    def _begin_round(self, round_: events.Round) -> None:
+        state = self.state
+        state.begin_round(round_)
+        if failure := blame.for_want_of_workers(state):
+            self._commands.append(failure)
+        elif round_.preload:
+            self._preload()
+        else:
+            self._feed_all(list(state.workers.values()))
+
+    def _preload(self) -> None:
+        state = self.state
+        for workers, pieces in zip(state.nodes, delivery.pieces_of_a(state), strict=True):
+            worker = min(workers, key=lambda worker: (not worker.active, len(worker.jobs)))
+            for piece in pieces if worker.active and not timing.is_silent(state, worker) else ():
+                batch = Batch(worker)
+                if state.pin(batch, delivery.needing_room(state, worker, [piece])):
+                    self._deliver_all(batch, [piece])
+                state.move_batch(batch, BatchState.CLOSED)
+
+    def _end_round(self) -> None:
+        state, kept = self.state, self.state.round.kept
+        for worker in state.workers.values():
+            if worker.batches:
+                self._record(worker, "cancelled", state.now - max(worker.since, state.began))
+            self._abandon(worker, _batches_of(state, worker))
+            making = (job for job in worker.queue if job.kind in (Kind.ENCODE, Kind.READ))
+            self._cancel(worker, [job for job in making if job.writes and job.writes.key not in kept])
+        used = set(state.round.keys.values()) - kept
+        state.drop_all(lambda region: region.key in used)
+        state.running = False
+
+    # Replies
+
+    def _on_reply(self, reply: events.Replied) -> None:
+        state, worker = self.state, self.state.workers[reply.rank]
+        if reply.ticket == NO_TICKET:
+            self._on_failure(worker, WorkerState.LOST, reply.failure)
             return
-        for sibling in self._nodes[member.node] if pending.writes else [member]:
-            self._feed(sibling, now)
-        for other in list(self._waiting_for[relayable])[:2] if relayable else ():
-            self._feed(other, now)
+        job, done = worker.jobs[reply.ticket], reply.status is Status.DONE
+        current = state.running and job.round == state.round_number
+        state.close_job(job, done, reply.seconds)
+        if job.batch:
+            self._on_batch(job, job.batch, reply)
+        elif job.kind is Kind.ENCODE and current:
+            self._record(worker, "encode", reply.seconds)
+        if not state.running:
+            return
+        state.heard = state.now
+        if job.writes and not done:  # the worker's later batches were sent in trust that it would be there
+            lacking = [batch for batch in worker.batches if job.writes in batch.regions.values()]
+            self._abandon(worker, lacking)
+        if reply.status is Status.FAILED and current:
+            self._on_failure(worker, WorkerState.FAILED, reply.failure)
+        if self.finished or state.round.preload:
+            return
+        for sibling in state.nodes[worker.node] if job.writes else [worker]:
+            self._feed(sibling)
+        if job.piece and state.round.relay:
+            for other in list(itertools.islice(state.waiting_for[job.piece], settings.WOKEN_PER_RELAY)):
+                self._feed(other)
         # Replies that piled up while the master was busy go first, or their senders would look late.
-        self._replies_past_due += now >= self._review_due
-        if self._replies_past_due > _QUEUE_DEPTH * len(self._roster.members):
-            self.on_timer(now)
+        state.replies_past_due += state.now >= timing.review_due(state)
+        if state.replies_past_due > settings.QUEUE_DEPTH * len(state.workers):
+            self._review()
 
-    def on_timer(self, now: float) -> None:
-        if self._round.timeout and now >= self._heard + self._round.timeout:
-            owing = sorted({member.node for member in self._roster.members.values() if member.pending})
-            names = ", ".join(map(self._name, owing[:8])) + (" and others" if len(owing) > 8 else "")
-            raise RunError(
-                f"no node has answered for {self._round.timeout:g} s; still waiting for results from "
-                f"{names or 'the nodes'}; check those hosts, or raise the timeout"
-            )
-        self._reviewed, self._replies_past_due = now, 0
-        self._roster.take_stock()
-        if self._roster.measured or self._hungry:
-            self._forecast.doubt_slow_batches(now)
-            self._take_back_queued_batches(now)
-        for waiting in self._waiting.values():
-            first = waiting.flights[0]
-            if not first.doubted and self._roster.lateness(first.member, now) > 0.05:
-                for flight in waiting.flights:
-                    self._ledger.doubt(flight)
-        if self._hungry:
-            self._forecast.find_stranded(now)
-        # Those fed last rejoin the hungry last, so all search in turn.
-        hungry = list(self._hungry)
-        self._chooser.sitting_out = set(hungry[_SEARCHERS:])
-        self._feed_all([*self._waiting, *hungry[_SEARCHERS:], *hungry[:_SEARCHERS]], now)
-        self._chooser.sitting_out = set()
-
-    def on_verdict(self, state: CellState, wrong: Collection[Flight] | None, now: float) -> None:
-        """`wrong` is None if the cell is right, and otherwise holds the answers that are to blame."""
-        if wrong is None:
-            self._accept(state)
+    def _on_batch(self, job: Job, batch: Batch, reply: events.Replied) -> None:
+        state, worker, pieces = self.state, batch.worker, list(batch.regions)
+        if batch.state is BatchState.ABANDONED or reply.status is not Status.DONE:
+            if batch.state is not BatchState.ABANDONED and reply.seconds:  # it had begun
+                self._record(worker, "cancelled", reply.seconds)
+            state.move_batch(batch, BatchState.CLOSED)
             return
-        members = {flight.member for flight in wrong}
-        if state.failures >= _MOST_FAILURES + len(self._tally.faulty):
-            names = ", ".join(
-                self._name(node) for node in sorted({flight.member.node for flight in state.arrived})
-            )
-            raise RunError(
-                f"the results of {names} keep failing verification; check the hardware and the BLAS there"
-            )
-        # The last worker gets further chances, since there is no other.
-        if len(self._tally.faulty | {member.rank for member in members}) < len(self._roster.members):
-            self._tally.faulty.update(member.rank for member in members)
-            for member in members:
-                self._recall(member)
-        self._tally.caught.update(member.node for member in members)
-        self._ledger.reject(state, wrong)
-        if state.solvable:
-            self.tasks.append(Settle(state))
-        self._hungry.update(dict.fromkeys(self._roster.members.values()))
-        self.on_timer(now)
-
-    def on_return(self, seconds_away: float) -> None:
-        """The master was at other work, such as writing to a slow disk, and could hear nobody."""
-        self._heard += seconds_away
-
-    def end(self, now: float) -> None:
-        """Cut every node off. Nothing that a straggler sends or writes later can reach another round."""
-        self._tally.cutoffs.append(now)
-        kept = self._round.kept
-        for member in self._roster.members.values():
-            if member.batches:
-                self._tally.record(member.node, member.rank, "cancelled", max(member.since, self._began), now)
-            self._recall(member)
-            building = [job for job in member.pending.values() if isinstance(job.job, Encode | Read)]
-            self._roster.cancel(
-                member, [job for job in building if job.writes and job.writes.token not in kept]
-            )
-        used = set(self._round.tokens.values()) - kept
-        for arena in self._arenas:
-            arena.drop_all(lambda region: region.token in used)
-
-    def _take_back_queued_batches(self, now: float) -> None:
-        """A worker that has slowed would not finish the next one in time, but may still do smaller ones."""
-        for member in self._roster.members.values():
-            if (queued := member.batches[1:]) and self._roster.has_slowed(member, now):
-                self._roster.cancel(member, queued)
-
-    def _recall(self, member: Member) -> None:
-        flights = [flight for batch in member.batches for flight in batch.flights]
-        if waiting := self._stop_waiting(member):
-            self._supply.release(waiting.claim)
-            flights += waiting.flights
-        for flight in flights:
-            self._ledger.withdraw(flight)
-        for batch in member.batches:
-            batch.flights = []
-            batch.unpin()
-        self._roster.cancel(member, member.batches)
-
-    def _on_batch(self, pending: Pending, reply: Reply, now: float) -> None:
-        member, flights, tally = pending.member, pending.flights, self._tally
-        if reply.status is not Status.DONE:
-            if reply.seconds:  # it had begun
-                tally.record(member.node, member.rank, "cancelled", now - reply.seconds, now)
-            for flight in flights:
-                self._ledger.withdraw(flight)
-            return
-        assert isinstance(pending.job, Multiply)
-        settled = []
-        for flight in flights:
-            was_solvable = flight.state.solvable
-            self._ledger.arrive(flight)
-            if flight.state.solvable and not was_solvable:
-                settled.append(Settle(flight.state))
-        self.tasks += [Store(flights, reply.payload), *settled]
-        tally.bytes["received"] += pending.job.answer_bytes
-        tally.multiplications += sum(flight.segment.multiplications for flight in flights)
-        tally.node_work[member.node] = tally.node_work.get(member.node, 0.0) + pending.work
-        tally.node_seconds[member.node] = tally.node_seconds.get(member.node, 0.0) + reply.seconds
-        kind = (
-            flights[0].segment.lane.role.value if any(flight.accepted for flight in flights) else "cancelled"
+        via = frozenset[int]().union(*(region.via for region in batch.regions.values()))
+        unsolved = [cell for cell in dict.fromkeys(map(state.ledger.of, batch.segments)) if not cell.solvable]
+        answers = tuple(state.ledger.arrive(segment, worker.rank, via) for segment in batch.segments)
+        state.move_batch(batch, BatchState.CLOSED)
+        self._commands += [events.Store(answers), *(cell.check() for cell in unsolved if cell.solvable)]
+        useful = any(answer.accepted for answer in answers)
+        self._record(
+            worker, batch.segments[0].share.role.value if useful else "cancelled", reply.seconds, job.work
         )
-        tally.record(member.node, member.rank, kind, now - reply.seconds, now)
+        if state.plan.summed:  # each piece is used once, and the next ones should land in warm memory
+            state.drop_unused(worker, delivery.not_kept(state, pieces))
 
-    def _accept(self, state: CellState) -> None:
-        self._ledger.unverified -= 1
-        self._supply.on_verified(state.cell)
-        depth = len(state.cell.stripe.depth)
-        decoded = state.cell.area
-        for flight in state.arrived:
-            lane = flight.segment.lane
-            if not lane.coded:
-                share = flight.accepted.bit_count() / flight.segment.mask.bit_count()
-                area = min(round(math.prod(flight.segment.shape) * share), decoded)
-                self._tally.volume[lane.role] += area * depth
-                decoded -= area
-        self._tally.volume[Role.PARITY] += decoded * depth
-        for flight in state.flights:
-            batch = flight.pending
-            if batch and all(other.state.solvable for other in batch.flights):
-                self._roster.cancel(flight.member, [batch])
+    # Verdicts and failures
 
-    def _feed_all(self, members: Sequence[Member], now: float) -> None:
-        # Everybody gets a first batch before anybody gets a second.
-        for depth in range(1, _QUEUE_DEPTH + 1):
-            for member in members:
-                self._feed(member, now, depth)
+    def _on_right_cell(self, progress: Progress) -> None:
+        ledger = self.state.ledger
+        ledger.accept(progress)
+        for batch, _ in progress.promises:
+            if all(ledger.of(segment).solvable for segment in batch.segments):
+                self._call_off(batch.worker, [batch])
 
-    def _feed(self, member: Member, now: float, depth: int = _QUEUE_DEPTH) -> None:
-        self._hungry.pop(member, None)
-        if member.rank in self._tally.faulty:
+    def _on_wrong_cell(self, progress: Progress, wrong: Sequence[int]) -> None:
+        state = self.state
+        if failure := blame.for_rejections(state, progress):
+            self._commands.append(failure)
             return
-        while member not in self._waiting or self._dispatch(member, now):
-            # One that still owes an earlier round gets nothing, which bounds what can pile up for it.
-            if len(member.batches) >= depth or any(
-                job.job.round != self._roster.round for job in member.batches
+        answers = [answer for answer in progress.answers if answer.number in wrong]
+        for answer in answers:
+            own_node = state.round.nodes[state.workers[answer.rank].node].ranks
+            state.wrong_answers.setdefault(answer.rank, set()).add(answer.via.difference(own_node))
+        state.ledger.reject(progress, wrong)
+        if progress.solvable:
+            self._commands.append(progress.check())
+        self._distrust({answer.rank for answer in answers})
+
+    def _on_failure(self, worker: Worker, to: WorkerState, text: str) -> None:
+        if worker.state is WorkerState.LOST or (to is WorkerState.FAILED and not worker.active):
+            return
+        move(worker, to)
+        worker.failure = text.strip() or "it cannot be reached"
+        if not self.state.running:
+            return
+        if failure := blame.for_want_of_workers(self.state):
+            self._commands.append(failure)
+        self._distrust(set())
+
+    def _forgive_failures(self) -> None:
+        for worker in self.state.workers.values():
+            if worker.state is WorkerState.FAILED:
+                move(worker, WorkerState.ACTIVE)
+                worker.failure = ""
+        self._apply_blame()
+
+    def _apply_blame(self) -> None:
+        usable = [worker for worker in self.state.workers.values() if not worker.failure]
+        culprits = blame.culprits(self.state)
+        # Where no other worker is left, the culprits get further chances. Verification still guards C.
+        pardon = all(worker.rank in culprits for worker in usable)
+        for worker in usable:
+            due = WorkerState.FAULTY if worker.rank in culprits and not pardon else WorkerState.ACTIVE
+            if worker.state is not due:
+                move(worker, due)
+
+    def _distrust(self, ranks: set[int]) -> None:
+        """Drop the pieces that came through these ranks, their batches, and those of inactive workers."""
+        state = self.state
+        self._apply_blame()
+        state.drop_all(lambda region: bool(region.via & ranks))
+        for worker in state.workers.values():
+            spoilt = [
+                batch
+                for batch in _batches_of(state, worker)
+                if not worker.active
+                or any(region.state is PieceState.DROPPED for region in batch.regions.values())
+            ]
+            self._abandon(worker, spoilt)
+        state.idle.update(dict.fromkeys(state.workers.values()))
+        self._review()
+
+    def _abandon(self, worker: Worker, batches: Iterable[Batch]) -> None:
+        live = [batch for batch in batches if batch.state is not BatchState.ABANDONED]
+        self._call_off(worker, live)
+        for batch in live:
+            self.state.move_batch(
+                batch, BatchState.ABANDONED if batch in worker.batches else BatchState.CLOSED
+            )
+
+    def _call_off(self, worker: Worker, batches: Iterable[Batch]) -> None:
+        running = [batch for batch in batches if batch.state in (BatchState.SENT, BatchState.LATE)]
+        for batch in running:
+            self.state.move_batch(batch, BatchState.CANCELLED)
+        self._cancel(worker, [worker.batches[batch] for batch in running])
+
+    def _cancel(self, worker: Worker, jobs: Sequence[Job]) -> None:
+        if jobs:
+            self._commands.append(events.CancelJobs(worker.rank, tuple(job.ticket for job in jobs)))
+
+    def _record(self, worker: Worker, kind: str, seconds: float, work: float = 0.0) -> None:
+        self._commands.append(events.Record(worker.node, worker.rank, kind, seconds, work))
+
+    # Reviews
+
+    def _review(self) -> None:
+        """Stop counting on late batches, and look for work for the workers that have none."""
+        state = self.state
+        if state.now >= timing.deadline(state):
+            self._commands.append(blame.for_timeout(state))
+            return
+        state.reviewed, state.replies_past_due = state.now, 0
+        if state.round.preload:
+            return
+        state.measure_typical_rate()
+        for worker in state.workers.values() if state.measured or state.idle else ():
+            for batch, job in worker.batches.items():
+                if batch.state is BatchState.SENT and timing.is_late(state, job):
+                    state.move_batch(batch, BatchState.LATE)
+            # A worker that has slowed would not finish its next batch in time, but may still do smaller ones.
+            if len(worker.batches) > 1 and timing.has_slowed(state, worker):
+                self._call_off(worker, list(worker.batches)[1:])
+        for worker, batch in state.waiting.items():
+            if (
+                batch.state is BatchState.WAITING
+                and timing.lateness(state, worker) > settings.TRANSFER_SECONDS
+            ):
+                state.move_batch(batch, BatchState.STALLED)
+        if state.idle and state.plan.handover is not Handover.EAGER:
+            state.lagging = self._forecast.lagging_nodes()
+            state.undecodable = list(filter(self._forecast.undecodable, reversed(state.ledger.open_cells)))
+        # Only a few idle workers look for other nodes' work. They are fed last, and so go to the back of the
+        # list, which gives each worker a turn.
+        idle = list(state.idle)
+        searching, passive = idle[: settings.SEARCHERS], idle[settings.SEARCHERS :]
+        self._feed_all([*state.waiting, *passive, *searching], frozenset(passive))
+
+    # Handing out batches
+
+    def _feed_all(self, workers: Sequence[Worker], passive: frozenset[Worker] = frozenset()) -> None:
+        # Everybody gets a first batch before anybody gets a second.
+        for depth in range(1, settings.QUEUE_DEPTH + 1):
+            for worker in workers:
+                self._feed(worker, depth, worker not in passive)
+
+    def _feed(self, worker: Worker, depth: int = settings.QUEUE_DEPTH, search: bool = True) -> None:
+        """Send batches until the worker has `depth` of them, waits for a piece, or finds nothing to do."""
+        state = self.state
+        state.idle.pop(worker, None)
+        while worker.active and (worker not in state.waiting or self._send(state.waiting[worker])):
+            # A worker that still owes an earlier round gets nothing, which bounds what can pile up for it.
+            behind = any(job.round != state.round_number for job in worker.batches.values())
+            if (
+                behind
+                or len(worker.batches) >= depth
+                or (worker.batches and timing.has_slowed(state, worker))
             ):
                 return
-            if member.batches and self._roster.has_slowed(member, now):
-                return
-            if not self._assign(member, now):
-                self._hungry[member] = None
+            if not self._assign(worker, search):
+                state.idle[worker] = None
                 return
 
-    def _assign(self, member: Member, now: float) -> bool:
-        for most_segments in (None, 1):
-            flights = self._chooser.choose(member, now, most_segments)
-            if not flights:
+    def _assign(self, worker: Worker, search: bool) -> bool:
+        """Choose a batch and pin room for it. If there is too little room, try one of a single segment."""
+        state = self.state
+        for most in (None, 1):
+            batch = Batch(worker)
+            for segment in itertools.islice(Choice(state, self._forecast, worker).segments(search), most):
+                state.add_segment(batch, segment)
+            if not batch.segments:
                 return False
-            pieces = pieces_of([flight.segment for flight in flights])
-            if flights[0].segment.lane.role is not Role.DATA:
-                self._supply.clear_out(member)
-            claim = self._supply.claim(member, pieces)
-            if claim is None and most_segments and not member.batches:
-                self._supply.evict(member, pieces)
-                claim = self._supply.claim(member, pieces)
-            if claim is not None:
-                self._waiting[member] = _Waiting(flights, pieces, claim)
+            batch.pieces = pieces_of(batch.segments)
+            if batch.segments[0].share.role is not Role.DATA:  # its pieces should land in warm memory
+                state.drop_unused(worker, delivery.spent(state, worker))
+            pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
+            if not pinned and most and not worker.batches:  # the pieces that are there may split the room
+                state.drop_unused(worker, delivery.needing_room(state, worker, batch.pieces))
+                pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
+            if pinned:
+                state.waiting[worker] = batch
                 return True
-            for flight in flights:
-                self._ledger.withdraw(flight)
-        window = self._round.nodes[member.node].window
-        if (needed := sum(map(self._supply.size, pieces))) > self._arenas[window].limit:
-            raise RunError(
-                f"one batch needs {format_size(needed)} on a node, over its budget; allow more memory"
-            )
+            state.move_batch(batch, BatchState.CLOSED)
+        if (needed := sum(map(state.plan.size_of, batch.pieces))) > state.arena_of(worker).limit:
+            message = f"one batch needs {format_size(needed)} on a node, over its budget; allow more memory"
+            self._commands.append(events.Fail(message))
         return False
 
-    def _dispatch(self, member: Member, now: float) -> bool:
-        waiting = self._waiting[member]
-        for piece in waiting.claim:
-            self._waiting_for[piece].pop(member, None)
-        if self._supply.deliver(member, waiting.pieces, waiting.claim, now):
-            for piece, region in waiting.claim.items():
-                if not (region.ready or region.writers):
-                    self._waiting_for[piece][member] = None
+    def _send(self, batch: Batch) -> bool:
+        """Send a waiting batch, if its pieces will be there when its worker comes to it."""
+        state, worker = self.state, batch.worker
+        if not self._deliver_all(batch, batch.pieces):
+            state.list_as_waiting(batch)
             return False
-        self._stop_waiting(member)
-        products: list[list[tuple[View, View]]] = []
-        firsts = []
-        segments = [flight.segment for flight in waiting.flights]
-        for previous, segment in zip([None, *segments], segments, strict=False):
-            if previous and stacks(previous, segment):
-                left, right = products[-1][0]
-                products[-1] = [(left._replace(stop=segment.factors[0][0].stop), right)]
-            else:
-                products.append(segment.factors)
-                firsts.append(segment)
-        place = partial(self._supply.place, claim=waiting.claim)
-        placed = [[(place(left), place(right)) for left, right in pairs] for pairs in products]
-        kernel = self._round.kernel or self._round.plan.problem.arithmetic
-        destinations = None
-        if (destination := self._round.destination) and not any(part.lane.coded for part in segments):
-            heights = (left.stop - left.start for (left, _), *_ in products)
-            destinations = list(map(destination, firsts, heights))
-        order = partial(Multiply, arithmetic=kernel, products=placed, destinations=destinations)
-        pending = self._roster.issue(member, order, sum(segment.work for segment in segments), now)
-        pending.pins, pending.flights = list(waiting.claim.values()), waiting.flights
-        for flight in waiting.flights:
-            flight.pending = pending
+        state.move_batch(batch, BatchState.SENT if batch.state is BatchState.WAITING else BatchState.LATE)
+        job = state.open_job(worker, Kind.MULTIPLY, sum(part.work for part in batch.segments), batch=batch)
+        self._commands.append(
+            events.MultiplyBatch(worker.rank, job.ticket, tuple(batch.segments), _offsets(batch))
+        )
         return True
 
-    def _stop_waiting(self, member: Member) -> _Waiting | None:
-        waiting = self._waiting.pop(member, None)
-        for piece in waiting.claim if waiting else ():
-            self._waiting_for[piece].pop(member, None)
-        return waiting
+    def _deliver_all(self, batch: Batch, pieces: Iterable[Piece]) -> bool:
+        """Start what can be started. Returns whether the worker's next job can rely on all these pieces."""
+        usable = [self._deliver(batch, piece) for piece in pieces if piece in batch.regions]
+        return all(usable)
 
-    def _name(self, node: int) -> str:
-        return f"node {node} ({self._round.nodes[node].host})"
+    def _deliver(self, batch: Batch, piece: Piece) -> bool:
+        state, worker, region, commands = self.state, batch.worker, batch.regions[piece], self._commands
+        way = delivery.way_of(state, worker, piece, region)
+        work = settings.WORK_PER_BYTE * state.plan.size_of(piece)
+        match way, piece:
+            case Way.ENCODE, CodedBlock(sources=sources):
+                if not self._deliver_all(batch, sources):
+                    return False
+                reads = [batch.regions[source] for source in sources if source in batch.regions]
+                job = state.open_job(worker, Kind.ENCODE, work, piece, region, reads)
+                commands.append(events.EncodePiece(worker.rank, job.ticket, piece, _offsets(batch)))
+            case Way.READ, Block():
+                job = state.open_job(worker, Kind.READ, work, piece, region)
+                commands.append(events.ReadPiece(worker.rank, job.ticket, piece, region.offset))
+            case Way.LOAD, _:
+                job = state.open_job(worker, Kind.LOAD, work, piece, region)
+                commands.append(events.SendPiece(worker.rank, job.ticket, piece, region.offset))
+            case (Worker() as holder, copy), _:
+                into, out = state.open_relay(holder, copy, worker, region, piece, work)
+                commands.append(
+                    events.RelayPiece(
+                        worker.rank, into.ticket, piece, region.offset, holder.rank, out.ticket, copy.offset
+                    )
+                )
+                return False
+        return way is not Way.WAIT
+
+
+def _batches_of(state: State, worker: Worker) -> list[Batch]:
+    return [*worker.batches, *([state.waiting[worker]] if worker in state.waiting else [])]
+
+
+def _offsets(batch: Batch) -> dict[Piece, int]:
+    return {piece: region.offset for piece, region in batch.regions.items()}

@@ -16,7 +16,7 @@ from hpcbpx.errors import InputError
 from hpcbpx.options import MOST_TOLERATED, Options
 from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.case import Case
-from hpcbpx.simulate.dry_run import Outcome, count_rounds, dry_run, name_plan
+from hpcbpx.simulate.dry_run import Outcome, dry_run, name_plan
 from hpcbpx.simulate.weather import Weather
 
 WITHOUT_CODE = ("uncoded", "dynamic")
@@ -113,8 +113,8 @@ def predict(case: Case, weather: Weather, full: bool, options: Options) -> Predi
         scheme.name,
         scheme.tolerate,
         code,
-        count_rounds(setting),
-        setting.tile(),
+        setting.tiling().rounds,
+        setting.tiling().step,
         warnings,
         good,
         bad,

@@ -1,17 +1,14 @@
 """What a round without numbers would cost the master in time and memory, and the workers in memory."""
 
-import math
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from hpcbpx.plan.layout import Layout
 from hpcbpx.plan.pieces import Block, Piece
-from hpcbpx.plan.work import Cell
 from hpcbpx.protocol.messages import Load, Multiply, Order, Reply
-from hpcbpx.scheduler.ledger import CellState, Flight
-from hpcbpx.scheduler.round import Round
+from hpcbpx.scheduler.events import Answer, Check, Round
 from hpcbpx.simulate.virtual import Behaviour, Machine, VirtualLink
 
 _NOTHING = np.empty(0)
@@ -20,6 +17,8 @@ _OVERSLEEP = 0.05
 
 _Message = tuple[int, int]
 """A rank and a ticket."""
+_Owner = _Message | Piece | int
+"""What a copy on the master is kept for. A number is a cell's."""
 
 
 class Meter(VirtualLink):
@@ -43,13 +42,13 @@ class Meter(VirtualLink):
         self._pieces: list[Piece] = []
         self._last_answer: Counter[int] = Counter()
         self._seeds: set[_Message] = set()
-        self._scratch: dict[_Message | Piece | Cell, float] = {}
+        self._scratch: dict[_Owner, float] = {}
         self._scratch_bytes = 0.0
 
     def begin(self, round_: Round) -> None:
         self._round = round_
         self._probed: set[range] = set()
-        for owner in [owner for owner in self._scratch if isinstance(owner, Block | Cell)]:
+        for owner in [owner for owner in self._scratch if isinstance(owner, Block | int)]:
             self._release(owner)
 
     def work_through(self, size: float) -> None:
@@ -83,22 +82,22 @@ class Meter(VirtualLink):
         self._pieces.append(piece)
         return _NOTHING
 
-    def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
-        for flight in flights:
-            size = self._scale * self._symbol_bytes(math.prod(flight.segment.shape))
-            if flight.accepted and (flight.segment.lane.coded or self._round.plan.summed):
-                self._hold(flight.segment.cell, size)
+    def store(self, answers: Sequence[Answer], payload: np.ndarray | None) -> None:
+        for answer in answers:
+            size = self._scale * self._round.plan.answer_size(answer.segment)
+            if answer.accepted and (answer.segment.share.coded or self._round.plan.summed):
+                self._hold(answer.segment.cell.number, size)
             self.work_through(size)
 
-    def settle(self, state: CellState) -> Collection[Flight] | None:
-        plan, depth = self._round.plan, state.cell.stripe.depth
+    def settle(self, check: Check) -> tuple[int, ...] | None:
+        plan, depth = self._round.plan, check.cell.stripe.depth
         if depth not in self._probed:
             self._probed.add(depth)
             rows, columns = plan.problem.shape.rows, plan.problem.shape.columns
             width = self._scale * rows + (self._scale if plan.summed else 1) * columns
             self.read_through(len(depth) * width * plan.problem.arithmetic.operand_type.itemsize)
-        symbols = self._release(state.cell)
-        verified = self._scale * self._symbol_bytes(state.cell.area)
+        symbols = self._release(check.cell.number)
+        verified = self._scale * check.cell.area * plan.problem.arithmetic.symbol_type.itemsize
         self.read_through(verified)
         self.work_through(verified + symbols if symbols else 0)
         return None
@@ -108,7 +107,7 @@ class Meter(VirtualLink):
 
     def _count_packing(self, piece: Piece, message: _Message) -> None:
         plan = self._round.plan
-        size = self._size(piece)
+        size = plan.size_of(piece)
         shared = piece.operand == plan.problem.b_operand and not plan.summed
         if shared and self._round.relay:
             self._seeds.add(message)
@@ -122,22 +121,16 @@ class Meter(VirtualLink):
                 self.work_through(size)
                 return
         else:
-            self.work_through(self._scale * sum(map(self._size, piece.sources)))
+            self.work_through(self._scale * sum(map(plan.size_of, piece.sources)))
         self._hold(message, self._scale * size)
         self.work_through(self._scale * size)
 
-    def _size(self, piece: Piece) -> int:
-        return math.prod(piece.shape) * self._round.plan.problem.arithmetic.operand_type.itemsize
-
-    def _symbol_bytes(self, entries: int) -> int:
-        return entries * self._round.plan.problem.arithmetic.symbol_type.itemsize
-
-    def _hold(self, owner: _Message | Piece | Cell, size: float) -> None:
+    def _hold(self, owner: _Owner, size: float) -> None:
         self._scratch[owner] = self._scratch.get(owner, 0.0) + size
         self._scratch_bytes += size
         self.scratch_peak = max(self.scratch_peak, self._scratch_bytes)
 
-    def _release(self, owner: _Message | Piece | Cell) -> float:
+    def _release(self, owner: _Owner) -> float:
         size = self._scratch.pop(owner, 0.0)
         self._scratch_bytes -= size
         return size

@@ -3,7 +3,7 @@
 import heapq
 import itertools
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -26,7 +26,7 @@ from hpcbpx.protocol.messages import (
     Status,
     array_at,
 )
-from hpcbpx.scheduler.ledger import CellState, Flight
+from hpcbpx.scheduler.events import Answer, Check
 from hpcbpx.worker.compute import execute
 from hpcbpx.worker.state import Command, Compute, Transfer, Worker
 
@@ -36,6 +36,8 @@ _PACKING = 12
 
 @dataclass(frozen=True)
 class Machine:
+    """The speeds of a healthy cluster."""
+
     flops: float = 50e9
     """Of one healthy rank, in a large GEMM."""
     bandwidth: float = 10e9
@@ -234,10 +236,10 @@ class NoNumbers:
     def pack(self, piece: Piece) -> np.ndarray:
         raise RunError("a simulation without numbers has no pieces")
 
-    def store(self, flights: Sequence[Flight], payload: np.ndarray | None) -> None:
+    def store(self, answers: Sequence[Answer], payload: np.ndarray | None) -> None:
         """There are no symbols to keep."""
 
-    def settle(self, state: CellState) -> Collection[Flight] | None:
+    def settle(self, check: Check) -> tuple[int, ...] | None:
         return None
 
 

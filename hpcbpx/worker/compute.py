@@ -1,18 +1,35 @@
 """Carry out a worker's computations in its node's memory."""
 
+import traceback
+
 import numpy as np
 
+from hpcbpx.errors import InputError
 from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.protocol.messages import Computation, Encode, Multiply, Place, Read, Status, array_at
 
 HEADER_BYTES = 64
 """Room before each payload, so that a driver can send it with its header and no copy."""
-LONGEST_FAILURE = 960
+LONGEST_FAILURE = 4032
+"""The most bytes of a traceback that a reply carries."""
 
 
 def new_message(payload_bytes: int) -> np.ndarray:
     return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
+
+
+def failure_payload(error: BaseException) -> np.ndarray:
+    """The text for a FAILED reply: the end of the traceback, whose last line names the exception."""
+    said = " ".join(str(error).split())[: LONGEST_FAILURE // 8]
+    text = said  # bad input is the user's to mend, and needs no traceback
+    if not isinstance(error, InputError):
+        frames = "".join(traceback.format_tb(error.__traceback__))
+        text = f"Traceback (most recent call last):\n{frames}{type(error).__name__}: {said}"
+    data = text.encode(errors="replace")[-LONGEST_FAILURE:]
+    payload = new_message(len(data))[HEADER_BYTES:]
+    payload[:] = np.frombuffer(data, np.uint8)
+    return payload
 
 
 def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Status, np.ndarray | None]:
@@ -30,10 +47,7 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
             case Multiply():
                 return Status.DONE, _multiply(job, memory)
     except Exception as error:
-        text = f"{type(error).__name__}: {error}".encode(errors="replace")[:LONGEST_FAILURE]
-        payload = new_message(len(text))[HEADER_BYTES:]
-        payload[:] = np.frombuffer(text, np.uint8)
-        return Status.FAILED, payload
+        return Status.FAILED, failure_payload(error)
     return Status.DONE, None
 
 

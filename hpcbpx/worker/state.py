@@ -16,6 +16,7 @@ from hpcbpx.protocol.messages import (
     Load,
     Multiply,
     Order,
+    Ping,
     Read,
     Reply,
     Status,
@@ -60,6 +61,7 @@ class Worker:
         self._running: Computation | None = None
         self._received: dict[int, float] = {}
         self._free_since = 0.0
+        self._failed_round = -1
 
     def on_orders(self, orders: list[Order], now: float) -> list[Command]:
         commands: list[Command] = []
@@ -82,6 +84,8 @@ class Worker:
         assert job is not None
         seconds = now - max(self._free_since, self._received[job.ticket])
         self._free_since = now
+        if status is Status.FAILED:
+            self._failed_round = job.round
         return [self._reply(job, status, seconds, payload), *self._advance(now)]
 
     def _accept(self, order: Order, now: float) -> list[Command]:
@@ -96,6 +100,8 @@ class Worker:
                 return [Transfer(order)]
             case Read() | Encode() | Multiply():
                 self._queue.append(order)
+            case Ping():
+                return [self._reply(order, Status.DONE)]
             case Cancel():
                 return self._cancel(set(order.tickets))
             case Stop():
@@ -118,6 +124,8 @@ class Worker:
                 break
             self._queue.popleft()
             if not isinstance(job, Load):
+                if job.round == self._failed_round:  # it may need a piece that the failed job was to make
+                    return [self._reply(job, Status.SKIPPED), *self._advance(now)]
                 self._running = job
                 return [Compute(job, self._speed or 1.0)]
         if self.stop and not (self.stopped or self._running or self._queue):

@@ -10,7 +10,7 @@ from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.engine.product import Product
 from hpcbpx.options import Options
 from hpcbpx.simulate.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
-from tests.engine.virtual import multiply, run
+from tests.engine.virtual import checking_invariants, multiply, run
 from tests.oracle import assert_product, random_matrix
 
 FIELDS = [(dtype, None) for dtype in ("f8", "f8", "f4", "c8", "c16", "i8")] + [("i4", 2), ("i8", 2**31 - 1)]
@@ -63,7 +63,7 @@ def run_case(seed):
     if draw.random() < 0.2:
         layout = dataclasses.replace(layout, master_window=0)
     machine = Machine(flops=10 ** draw.uniform(7.5, 10), bandwidth=10 ** draw.uniform(7.5, 10))
-    coordinator = virtual_coordinator(layout, machine, draw_behaviours(draw, layout))
+    coordinator = checking_invariants(virtual_coordinator(layout, machine, draw_behaviours(draw, layout)))
     dtype, modulus = draw.choice(FIELDS)
     options = draw_options(draw, len(sizes), dtype, modulus)
 
@@ -74,20 +74,20 @@ def run_case(seed):
         return values
 
     a = matrix(draw.choice([1, 7, 40, 130]))
-    shelf = {} if draw.random() < 0.25 else None
-    if shelf is not None:
+    resident = {} if draw.random() < 0.25 else None
+    if resident is not None:
         Product(
-            coordinator, ArrayMatrix(a), ArrayMatrix(a[:, :1]), Options().updated(options), shelf
+            coordinator, ArrayMatrix(a), ArrayMatrix(a[:, :1]), Options().updated(options), resident
         ).preload()
     for _ in range(draw.choice([1, 1, 2, 3])):
-        if shelf is None:
+        if resident is None:
             a = matrix(len(a))
             b = a if draw.random() < 0.15 else matrix(len(a))
             c, report = multiply(coordinator, a, b, **options)
         else:
             b = matrix(len(a))
             c, report = run(
-                Product(coordinator, ArrayMatrix(a), ArrayMatrix(b), Options().updated(options), shelf)
+                Product(coordinator, ArrayMatrix(a), ArrayMatrix(b), Options().updated(options), resident)
             )
         assert_product(c, a, b, modulus)
     return report

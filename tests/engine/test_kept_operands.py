@@ -46,7 +46,7 @@ def test_a_resident_matrix_is_encoded_once_whatever_the_width_of_b(scheme):
     for width in range(20, 60):
         b = random_matrix(rng, (20, width), "f8")
         assert_product(times(b)[0], a, b)
-        held.append(sum(len(arena._held) for arena in coordinator.arenas))
+        held.append(sum(len(arena.held) for arena in coordinator.scheduler.state.arenas))
     assert held[-1] == held[10] > 0
 
 

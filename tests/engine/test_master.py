@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 from hpcbpx import RunError
 from hpcbpx.engine.setting import Setting
+from hpcbpx.engine.tally import Tally
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.plan.work import Role, Shape
-from hpcbpx.scheduler.round import Tally
 from hpcbpx.simulate.virtual import Behaviour, Machine, NoNumbers, virtual_coordinator, virtual_layout
 from tests.engine.campaign import run_case, spoil
 from tests.engine.virtual import cluster, multiply
@@ -228,4 +228,4 @@ def test_parity_takes_the_room_of_finished_panels():
     coordinator.run(setting.round(setting.plan(shape, False), {0: 0, 1: 1}), NoNumbers(), tally)
     b_and_own_share = 6144 * (6144 + 1024) * 8
     assert tally.volume[Role.PARITY] > 0
-    assert max(arena.peak for arena in coordinator.arenas) < 1.1 * b_and_own_share
+    assert max(arena.peak for arena in coordinator.scheduler.state.arenas) < 1.1 * b_and_own_share

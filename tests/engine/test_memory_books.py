@@ -33,10 +33,11 @@ def test_a_kept_piece_that_a_frozen_rank_may_still_write_takes_no_room_from_the_
     arena = Arena(2048)
     arena.limit = 1024
     region = arena.pin("kept", 0, 640)
-    region.writers.append("a frozen rank")
+    arena.begin_write(region, "a frozen rank", frozenset())
     region.pins = 0
     assert arena.pin("next", 1, 640) is None
-    region.ready = True  # another rank has loaded it
+    arena.begin_write(region, "another rank", frozenset())
+    arena.end_write(region, "another rank", done=True)
     assert arena.pin("next", 1, 640).offset == 640
 
 

@@ -15,6 +15,18 @@ def cluster(sizes, behaviours=None, dead=(), machine=SLOW_MACHINE, memory=64 << 
     return virtual_coordinator(layout, machine, frozen | (behaviours or {}))
 
 
+def checking_invariants(coordinator):
+    scheduler, handle = coordinator.scheduler, coordinator.scheduler.handle
+
+    def handle_and_check(event):
+        commands = handle(event)
+        scheduler.check_invariants()
+        return commands
+
+    scheduler.handle = handle_and_check
+    return coordinator
+
+
 def run(product):
     sink = ArraySink((product.shape.rows, product.shape.columns), product.arithmetic.result_type)
     product.run(sink)

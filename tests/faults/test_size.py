@@ -6,7 +6,7 @@ import tracemalloc
 
 import numpy as np
 
-from hpcbpx.scheduler.round import Tally
+from hpcbpx.engine.tally import Tally
 from tests.faults.jobs import Multiplication, write_operands
 
 SIZE = r"[\d.]+ [KMGTP]iB"
@@ -33,8 +33,8 @@ def test_the_timeline_of_a_long_job_takes_little_of_the_budget():
         for batch in range(20_000):
             tally.record(0, 1, "data", batch / 7, batch / 3)
         keys = "node", "rank", "kind", "start", "end"
-        json.dumps([dict(zip(keys, event, strict=True)) for event in tally.events], indent=1)
-        assert tally.events
+        json.dumps([dict(zip(keys, event, strict=True)) for event in tally.timeline], indent=1)
+        assert tally.timeline
         assert tracemalloc.get_traced_memory()[1] < budget / 8
     finally:
         tracemalloc.stop()

@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from hpcbpx.engine.tally import WAYS
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.case import Case, Fate
-from hpcbpx.simulate.dry_run import WAYS, count_rounds, dry_run
+from hpcbpx.simulate.dry_run import dry_run
 from hpcbpx.simulate.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
 from tests.engine.virtual import multiply
 
@@ -40,7 +41,7 @@ def assert_counts_agree(case, options, silent=()):
     assert outcome.bytes == {way: report[f"bytes_{way}"] for way in WAYS}
     assert outcome.multiplications == report["multiplications"]
     assert outcome.recovered_fraction == report["recovered_fraction"]
-    assert count_rounds(case.setting(Options(**options))) == report["rounds"]
+    assert case.setting(Options(**options)).tiling().rounds == report["rounds"]
     return report
 
 

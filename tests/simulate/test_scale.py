@@ -4,8 +4,8 @@ import pytest
 
 from benchmarks import scale
 from hpcbpx.options import Options
-from hpcbpx.scheduler.chooser import Chooser
-from hpcbpx.scheduler.master import Master
+from hpcbpx.scheduler.choice import Choice
+from hpcbpx.scheduler.master import Scheduler
 from hpcbpx.simulate.dry_run import dry_run
 from tests.simulate.test_dry_run import UNCODED, case_of, day_of
 
@@ -21,21 +21,21 @@ def test_relaying_and_reading_spare_the_master(monkeypatch):
 
 
 def test_reviews_grow_rarer_as_they_grow_dearer(monkeypatch):
-    reviews, review = [], Master.on_timer
-    monkeypatch.setattr(Master, "on_timer", lambda master, now: (reviews.append(now), review(master, now)))
+    reviews, review = [], Scheduler._review
+    monkeypatch.setattr(Scheduler, "_review", lambda scheduler: reviews.append(review(scheduler)))
     case = case_of((256, 400 * 256, 1024), 400)
     outcome = dry_run(case, UNCODED, case.good_day, full=True)
     assert 0 < len(reviews) * 400 * 25e-6 < outcome.seconds / 5
 
 
 def test_idle_workers_take_turns_to_seek_lost_work(monkeypatch):
-    searches, search = Counter(), Chooser._stranded
+    searches, search = Counter(), Choice._of_other_nodes
 
-    def counted(chooser, member, now):
-        searches[now, member.rank] += 1
-        return search(chooser, member, now)
+    def counted(choice):
+        searches[choice._state.now, choice._worker.rank] += 1
+        return search(choice)
 
-    monkeypatch.setattr(Chooser, "_stranded", counted)
+    monkeypatch.setattr(Choice, "_of_other_nodes", counted)
     case = case_of((64, 60 * 256, 256), 60)
     outcome = dry_run(case, Options(tolerate=0), day_of(60, {0: 0.0, 7: 0.0}), full=True)
     assert outcome.reassigned_fraction == pytest.approx(2 / 60)

@@ -1,0 +1,56 @@
+"""Add up the rounds of one tile of C, and make sure that a sum of integers has not overflowed."""
+
+import math
+
+import numpy as np
+
+from hpcbpx.engine.reading import Part
+from hpcbpx.errors import InputError
+from hpcbpx.matrix import Matrix, Unfinished
+from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.overflow import FitCheck
+from hpcbpx.plan.tiling import Tile, spans
+
+
+class TileSum:
+    """A tile over the first `depth` rows of the operands. It goes on from `saved`, if that is this tile."""
+
+    def __init__(self, arithmetic: Arithmetic, tile: Tile, saved: Unfinished | None) -> None:
+        self._arithmetic = arithmetic
+        self._tile = tile
+        self._can_overflow = arithmetic.exact and not arithmetic.modulus
+        self._values: np.ndarray | None = None
+        self._bound = 0.0
+        self.depth = 0
+        if saved and (saved.rows, saved.columns) == (tile.rows, tile.columns):
+            self._values = np.array(saved.values, arithmetic.symbol_type, order="C")
+            self._bound, self.depth = math.inf, saved.depth
+
+    def add(self, product: np.ndarray, a: Part, b: Part) -> None:
+        if self._values is None:
+            self._values = product
+        else:
+            self._arithmetic.add(self._values, product)
+        if self._can_overflow:
+            self._bound += (a.depth.stop - self.depth) * a.magnitude * b.magnitude
+        self.depth = a.depth.stop
+
+    def unfinished(self) -> Unfinished:
+        assert self._values is not None
+        return Unfinished(self._tile.rows, self._tile.columns, self.depth, self._values)
+
+    def result(self, a: Matrix, b: Matrix, step: int) -> np.ndarray:
+        """Where the integers may have wrapped, it reads the operands again, `step` rows at a time."""
+        tile, shape = self._tile, self._tile.shape(0)
+        if self._values is None:
+            return np.zeros((shape.rows, shape.columns), self._arithmetic.result_type)
+        if self._can_overflow and not self._bound < 2.0**62:
+            check = FitCheck(shape.columns)
+            for depth in spans(self.depth, step):
+                check.add(a.read(depth, tile.rows), b.read(depth, tile.columns))
+            if not check.fits(self._values):
+                raise InputError(
+                    "the result overflows: an entry of C does not fit in int64; "
+                    "convert an operand to floating point, or give a modulus"
+                )
+        return self._values.astype(self._arithmetic.result_type, copy=False)

@@ -1,0 +1,70 @@
+"""Who is at fault for wrong answers, and when to give up. These functions only read the state."""
+
+from collections.abc import Iterable
+
+from hpcbpx.plan.work import Handover
+from hpcbpx.scheduler import settings
+from hpcbpx.scheduler.events import Fail
+from hpcbpx.scheduler.ledger import Progress
+from hpcbpx.scheduler.state import State
+
+
+def culprits(state: State) -> set[int]:
+    """The ranks that answered wrongly, except those that may only have been given bad pieces by a culprit."""
+
+    def unexcused(suspects: set[int]) -> set[int]:
+        return {
+            rank for rank, routes in state.wrong_answers.items() if not all(via & suspects for via in routes)
+        }
+
+    proven = unexcused(set(state.wrong_answers))
+    return unexcused(proven)
+
+
+def for_want_of_workers(state: State) -> Fail | None:
+    """The failure of a product that has lost every worker, or a whole node that nothing can replace."""
+    groups = state.nodes if state.plan.handover is Handover.NEVER else [list(state.workers.values())]
+    for group in groups:
+        if all(worker.failure for worker in group):
+            first, last_line = group[0], group[0].failure.splitlines()[-1]
+            reason = (
+                "no worker is left" if len(groups) == 1 else "the uncoded scheme cannot do without a node"
+            )
+            return _fail(
+                state, f"rank {first.rank} on {_names(state, [first.node])} failed: {last_line}; {reason}"
+            )
+    return None
+
+
+def for_timeout(state: State) -> Fail:
+    owing = _names(state, (worker.node for worker in state.workers.values() if worker.jobs))
+    return _fail(
+        state,
+        f"no node has answered for {state.round.timeout:g} s; still waiting for results from "
+        f"{owing or 'the nodes'}; check those hosts, or raise the timeout",
+    )
+
+
+def for_rejections(state: State, progress: Progress) -> Fail | None:
+    if progress.rejections < settings.MOST_REJECTIONS + 2 * len(state.wrong_answers):
+        return None
+    names = _names(state, (state.workers[answer.rank].node for answer in progress.answers))
+    return _fail(
+        state, f"the results of {names} keep failing verification; check the hardware and the BLAS there"
+    )
+
+
+def _fail(state: State, message: str) -> Fail:
+    """The details are the workers' tracebacks, each text once."""
+    ranks: dict[str, int] = {}
+    for worker in state.workers.values():
+        if worker.failure:
+            ranks.setdefault(worker.failure, worker.rank)
+    details = [f"rank {rank}: {text}" for text, rank in ranks.items() if text not in message]
+    return Fail(message, tuple(details[: settings.MOST_NAMED]))
+
+
+def _names(state: State, nodes: Iterable[int]) -> str:
+    ordered = sorted(set(nodes))
+    names = [f"node {node} ({state.round.nodes[node].host})" for node in ordered[: settings.MOST_NAMED]]
+    return ", ".join(names) + " and others" * (len(ordered) > len(names))

@@ -1,0 +1,238 @@
+"""All that the scheduler knows, and the only methods that change it. Nothing here takes a decision."""
+
+import statistics
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+
+from hpcbpx.plan.pieces import CodedBlock, Piece
+from hpcbpx.plan.work import Segment
+from hpcbpx.protocol.messages import TICKETS
+from hpcbpx.scheduler import settings
+from hpcbpx.scheduler.arena import Arena
+from hpcbpx.scheduler.events import Round
+from hpcbpx.scheduler.ledger import Ledger, Progress
+from hpcbpx.scheduler.records import Batch, Job, Kind, MasterLink, Region, Worker
+from hpcbpx.scheduler.states import COUNTED_ON, BatchState, PieceState, move
+
+
+class State:
+    """The workers and their memory, which outlast a round, and the round that began last."""
+
+    def __init__(self, ranks: Iterable[int], capacities: Sequence[int]) -> None:
+        self.now = 0.0
+        self.workers = {rank: Worker(rank) for rank in ranks}
+        self.arenas = [Arena(capacity) for capacity in capacities]
+        self.lent: dict[int, Region] = {}
+        """The room that the master has pinned for operands of its own, by key."""
+        self.link = MasterLink()
+        self.typical_rate = settings.ASSUMED_RATE
+        self.measured = False
+        self.wrong_answers: dict[int, set[frozenset[int]]] = {}
+        """For each rank that gave any, the ranks of other nodes through which their pieces came."""
+        self.round_number = 0
+        self.running = False
+
+    def begin_round(self, round_: Round) -> None:
+        self.round, self.plan, self.ledger = round_, round_.plan, Ledger(round_.plan)
+        self.round_number += 1
+        self.running = True
+        self.began = self.heard = self.reviewed = self.now
+        self.replies_past_due = 0
+        """Replies that were handled although a review was due."""
+        self.whole_work = self.ledger.deficit
+        self.nodes = [[self.workers[rank] for rank in node.ranks] for node in round_.nodes]
+        self.idle: dict[Worker, None] = {}
+        """Workers that have room for a batch and found none, the one that has waited longest first."""
+        self.waiting: dict[Worker, Batch] = {}
+        self.waiting_for: dict[Piece, dict[Worker, None]] = defaultdict(dict)
+        self.holders: dict[Piece, list[tuple[Worker, Region]]] = defaultdict(list)
+        """The workers that have received a piece and are not passing it on just now."""
+        self.seeds: dict[Piece, list[Job]] = defaultdict(list)
+        """The copies of a piece that are on their way from the master."""
+        self.encoded: dict[int, list[CodedBlock]] = defaultdict(list)
+        """By node, the coded blocks whose sources it has no other use for."""
+        self.lagging: set[int] = set()
+        self.undecodable: list[Progress] = []
+        """The cells that the code cannot finish without the `lagging` nodes, as of the last review."""
+        self.link.backlog = 0.0
+        for node, workers in enumerate(self.nodes):
+            for worker in workers:
+                worker.node = node
+        for window, count in Counter(node.window for node in round_.nodes).items():
+            self.arenas[window].limit = count * round_.piece_bytes
+
+    # Jobs
+
+    def open_job(
+        self,
+        worker: Worker,
+        kind: Kind,
+        work: float = 0.0,
+        piece: Piece | None = None,
+        writes: Region | None = None,
+        reads: Iterable[Region] = (),
+        batch: Batch | None = None,
+    ) -> Job:
+        while (ticket := worker.next_ticket % TICKETS) in worker.jobs:
+            worker.next_ticket += 1
+        worker.next_ticket += 1
+        work += settings.WORK_PER_JOB
+        job = Job(worker, ticket, kind, self.round_number, self.now, work, piece, writes, tuple(reads), batch)
+        worker.jobs[ticket] = job
+        if not worker.queue:
+            worker.since, worker.absorbed = self.now, 0.0
+        if not job.relayed:
+            worker.queue.append(job)
+        if batch:
+            worker.batches[batch] = job
+        for region in job.reads:
+            region.pins += 1
+        if writes:
+            Arena.begin_write(writes, job, frozenset([worker.rank]).union(*(read.via for read in job.reads)))
+        if kind is Kind.LOAD and piece:
+            self.link.backlog += work
+            self.seeds[piece].append(job)
+        if kind is Kind.ENCODE and isinstance(piece, CodedBlock) and piece.owns_sources:
+            self.encoded[worker.node].append(piece)
+        return job
+
+    def open_relay(
+        self, holder: Worker, copy: Region, worker: Worker, region: Region, piece: Piece, work: float
+    ) -> tuple[Job, Job]:
+        """Returns the job of the worker that receives, and that of the holder that sends."""
+        self.holders[piece].remove((holder, copy))
+        region.via |= copy.via | {holder.rank}
+        into = self.open_job(worker, Kind.RELAY_IN, work, piece, region)
+        return into, self.open_job(holder, Kind.RELAY_OUT, work, piece, reads=[copy])
+
+    def note_departure(self, worker: Worker, tickets: Sequence[int]) -> None:
+        """Packing can take long, and a worker that had nothing else to do is not late for that."""
+        if worker.queue and worker.queue[0].ticket in tickets:
+            worker.since = self.now
+        for ticket in tickets:
+            worker.jobs[ticket].sent = self.now
+
+    def close_job(self, job: Job, done: bool, seconds: float) -> None:
+        worker = job.worker
+        del worker.jobs[job.ticket]
+        for region in job.reads:
+            region.pins -= 1
+        if job.writes:
+            Arena.end_write(job.writes, job, done and worker.active)
+        if not job.relayed:
+            worker.queue.remove(job)
+        if job.batch:
+            # A batch that is dropped from behind the one under way tells nothing about that one.
+            if done or job.batch is next(iter(worker.batches)):
+                worker.since, worker.absorbed = self.now, 0.0
+            del worker.batches[job.batch]
+            if done:
+                self._measure_worker(worker, job.work, seconds)
+        elif not job.relayed:
+            worker.absorbed += job.work
+        if job.piece and job.round == self.round_number:
+            if job.kind is Kind.LOAD:
+                self.seeds[job.piece].remove(job)
+                self._measure_link(job)
+            if self.round.relay and (job.relayed or job.kind is Kind.LOAD):
+                self.holders[job.piece].append((worker, job.writes or job.reads[0]))
+
+    def measure_typical_rate(self) -> None:
+        if rates := [worker.work / worker.seconds for worker in self.workers.values() if worker.seconds]:
+            self.typical_rate, self.measured = statistics.median_high(rates), True
+
+    def _measure_worker(self, worker: Worker, work: float, seconds: float) -> None:
+        worker.work = settings.RATE_MEMORY * worker.work + work
+        worker.seconds = settings.RATE_MEMORY * worker.seconds + max(seconds, 1e-6)
+        if not self.measured:
+            self.measure_typical_rate()
+
+    def _measure_link(self, load: Job) -> None:
+        link = self.link
+        link.backlog -= load.work
+        link.work = settings.LINK_MEMORY * link.work + load.work
+        link.seconds = settings.LINK_MEMORY * link.seconds + self.now - max(load.sent, link.last_arrival)
+        link.last_sent, link.last_arrival = load.sent, self.now
+
+    # Batches
+
+    def add_segment(self, batch: Batch, segment: Segment) -> None:
+        batch.segments.append(segment)
+        self.ledger.promise(batch, segment)
+
+    def move_batch(self, batch: Batch, to: BatchState) -> None:
+        """Move it, and keep the ledger, the waiting lists and its pins in step."""
+        before = batch.state
+        move(batch, to)
+        if to is not BatchState.STALLED and self.waiting.get(batch.worker) is batch:
+            del self.waiting[batch.worker]
+            for piece in batch.regions:
+                self.waiting_for[piece].pop(batch.worker, None)
+        if to in (BatchState.ABANDONED, BatchState.CLOSED):
+            if before is not BatchState.ABANDONED:
+                self.ledger.withdraw(batch)
+                self.unpin(batch)
+        elif before in COUNTED_ON and to not in COUNTED_ON:
+            for segment in batch.segments:
+                self.ledger.recount(self.ledger.of(segment))
+
+    def list_as_waiting(self, batch: Batch) -> None:
+        """Note the pieces that nobody is bringing yet, so that their next holder can wake this worker."""
+        for piece, region in batch.regions.items():
+            self.waiting_for[piece].pop(batch.worker, None)
+            if region.state is PieceState.EMPTY:
+                self.waiting_for[piece][batch.worker] = None
+
+    # Pieces
+
+    def arena_of(self, worker: Worker) -> Arena:
+        return self.arenas[self.round.nodes[worker.node].window]
+
+    def region_of(self, worker: Worker, piece: Piece) -> Region | None:
+        return self.arena_of(worker).held.get(self._name(worker, piece))
+
+    def pin(self, batch: Batch, pieces: Iterable[Piece]) -> bool:
+        """Pin room on the batch's node for all of these pieces, or for none."""
+        worker = batch.worker
+        # What is there already comes first, or it might be dropped to make room for the rest.
+        for piece in sorted(pieces, key=lambda piece: not self.region_of(worker, piece)):
+            key, size = self.round.keys[piece.operand], self.plan.size_of(piece)
+            if not (region := self.arena_of(worker).pin(self._name(worker, piece), key, size)):
+                self.unpin(batch)
+                return False
+            batch.regions[piece] = region
+        return True
+
+    @staticmethod
+    def unpin(batch: Batch) -> None:
+        for region in batch.regions.values():
+            region.pins -= 1
+        batch.regions = {}
+
+    def drop_unused(self, worker: Worker, pieces: Iterable[Piece]) -> None:
+        for piece in pieces:
+            if (region := self.region_of(worker, piece)) and not region.in_use:
+                self.arena_of(worker).drop(region)
+
+    def drop_all(self, unwanted: Callable[[Region], bool]) -> None:
+        for arena in self.arenas:
+            for region in list(filter(unwanted, arena.held.values())):
+                arena.drop(region)
+
+    def lend(self, window: int, key: int, size: int, limit: int) -> tuple[int, bool] | None:
+        """Pin room that the master fills itself. Returns its offset, and whether it is filled already."""
+        self.arenas[window].limit = limit
+        if not (region := self.arenas[window].pin(key, key, size)):
+            return None
+        self.lent[key], filled = region, region.ready
+        if not filled:
+            move(region, PieceState.READY)
+        return region.offset, filled
+
+    def take_back(self, key: int) -> None:
+        if region := self.lent.pop(key, None):
+            region.pins -= 1
+
+    def _name(self, worker: Worker, piece: Piece) -> Hashable:
+        # Nodes that share a window keep pieces of their own, so a name includes the node's first rank.
+        return self.round.nodes[worker.node].ranks[0], self.round.keys[piece.operand], piece
