@@ -13,3 +13,7 @@ class InputError(ValueError):
 
 class RunError(RuntimeError):
     """A valid job could not be finished. The command exits with status 1."""
+
+    def __str__(self) -> str:
+        """The first argument is the message. Any others are the tracebacks of workers that failed."""
+        return "\n".join(map(str, self.args))

@@ -74,11 +74,8 @@ def _discard(descriptor: int) -> None:
 
 
 def report_failure(error: Exception, where: str = "") -> int:
-    """Print the one message, and return the exit status.
-
-    The message is one line. Text of several lines, such as a worker's traceback, belongs in `error.add_note`.
-    """
-    message = str(error)
+    """Print the one message, with the tracebacks of workers that failed, and return the exit status."""
+    message, *tracebacks = error.args if isinstance(error, RunError) else [str(error)]
     if isinstance(error, MemoryError):
         message = f"{where or 'the master'} ran out of memory; give a smaller --memory"
     elif not isinstance(error, InputError | RunError):
@@ -86,8 +83,9 @@ def report_failure(error: Exception, where: str = "") -> int:
             _print(sys.stderr, *"".join(traceback.format_exception(error)).splitlines())
         cause = f"{type(error).__name__}: {error}"
         message = f"{where or 'the run'} failed with {cause}; set HPCBPX_TRACEBACK=1 to see where"
-    notes = [f"  {line}" for note in getattr(error, "__notes__", ()) for line in note.splitlines()]
-    _print(sys.stderr, f"hpcbpx: error: {message}", *notes)
+    # Python's own heading would make them look like a crash of the command itself.
+    details = "\n".join(tracebacks).replace("Traceback (most recent call last)", "its calls, the latest last")
+    _print(sys.stderr, f"hpcbpx: error: {message}", *(f"  {line}" for line in details.splitlines()))
     return 2 if isinstance(error, InputError) else 1
 
 

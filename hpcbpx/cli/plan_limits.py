@@ -6,7 +6,6 @@ from collections.abc import Sequence
 from hpcbpx.errors import InputError
 from hpcbpx.options import Options
 from hpcbpx.simulate.case import Case
-from hpcbpx.simulate.dry_run import count_rounds
 from hpcbpx.sizes import format_size
 
 MOST_NODES = 16_384
@@ -44,7 +43,7 @@ def check_request(case: Case, options: Options, full: bool) -> None:
 
     tile_bytes = rounds = 0
     with contextlib.suppress(InputError):  # Another scheme may fit the memory.
-        tile, rounds = setting.tile(), count_rounds(setting)
+        tile, rounds = setting.tiling().step, setting.tiling().rounds
         tile_bytes = tile.rows * tile.columns * case.arithmetic.result_type.itemsize
     if tile_bytes > _LARGEST_TILE:
         raise InputError(

@@ -188,10 +188,7 @@ class _Run:
                 case events.Check():
                     self._checks.append(command)
                 case events.Fail():
-                    error = RunError(command.message)
-                    for detail in command.details:
-                        error.add_note(detail)
-                    raise error
+                    raise RunError(command.message, *command.details)
 
     def _send(self, commands: list[events.RoundOrder]) -> None:
         pieces = {

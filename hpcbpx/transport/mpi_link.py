@@ -29,11 +29,11 @@ from hpcbpx.protocol.messages import (
     Stop,
     array_at,
 )
-from hpcbpx.transport.mpi_notices import NOTICE_SECONDS, Inbox, Notice, failure_text, notify
+from hpcbpx.transport.mpi_notices import NOTICE_SECONDS, Inbox, Notice, notify
 from hpcbpx.transport.mpi_portions import Portions, in_portions
 from hpcbpx.transport.mpi_window import Window
 from hpcbpx.transport.traffic import Traffic, pause_after
-from hpcbpx.worker.compute import HEADER_BYTES, LONGEST_FAILURE, execute, new_message
+from hpcbpx.worker.compute import HEADER_BYTES, LONGEST_FAILURE, execute, failure_text, new_message
 from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 
 _ORDERS_TAG = TICKETS

@@ -1,7 +1,6 @@
 """What a worker tells the master without being asked. Everything else that it sends answers a job."""
 
 import contextlib
-import traceback
 from collections.abc import Callable
 from enum import IntEnum
 
@@ -37,13 +36,6 @@ def notify(comm: MPI.Comm, notice: Notice, text: str = "") -> None:
     with contextlib.suppress(MPI.Exception):  # without its notices, a worker merely looks frozen
         _sent.append(comm.Isend(memoryview(message), MASTER, _TAG))
         _sent[:] = [request for request in _sent if not request.Test()]
-
-
-def failure_text(error: Exception) -> str:
-    try:
-        return "".join(traceback.format_exception(error)).rstrip()
-    except MemoryError:
-        return type(error).__name__
 
 
 class Inbox:

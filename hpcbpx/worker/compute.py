@@ -19,14 +19,20 @@ def new_message(payload_bytes: int) -> np.ndarray:
     return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
 
 
-def failure_payload(error: BaseException) -> np.ndarray:
-    """The text for a FAILED reply: the end of the traceback, whose last line names the exception."""
+def failure_text(error: Exception) -> str:
+    """What the master is told of an exception: its traceback, whose last line names it."""
     said = " ".join(str(error).split())[: LONGEST_FAILURE // 8]
-    text = said  # bad input is the user's to mend, and needs no traceback
-    if not isinstance(error, InputError):
+    if isinstance(error, InputError):  # bad input is the user's to mend, and needs no traceback
+        return said
+    try:
         frames = "".join(traceback.format_tb(error.__traceback__))
-        text = f"Traceback (most recent call last):\n{frames}{type(error).__name__}: {said}"
-    data = text.encode(errors="replace")[-LONGEST_FAILURE:]
+    except MemoryError:
+        frames = ""
+    return f"Traceback (most recent call last):\n{frames}{type(error).__name__}: {said}".removesuffix(": ")
+
+
+def _failure_payload(error: Exception) -> np.ndarray:
+    data = failure_text(error).encode(errors="replace")[-LONGEST_FAILURE:]
     payload = new_message(len(data))[HEADER_BYTES:]
     payload[:] = np.frombuffer(data, np.uint8)
     return payload
@@ -47,7 +53,7 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
             case Multiply():
                 return Status.DONE, _multiply(job, memory)
     except Exception as error:
-        return Status.FAILED, failure_payload(error)
+        return Status.FAILED, _failure_payload(error)
     return Status.DONE, None
 
 
