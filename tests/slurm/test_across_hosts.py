@@ -57,7 +57,7 @@ def test_a_node_that_loses_power_is_survived(slurm, problem, script, library):
 
 @pytest.mark.parametrize(
     ("script", "library"),
-    [("mpiexec", "mpich"), ("mpiexec", "openmpi"), ("srun", "openmpi")],
+    [("mpiexec", "mpich"), ("mpiexec", "openmpi"), ("srun", "mpich"), ("srun", "openmpi")],
 )
 def test_a_node_that_closes_its_connections_is_left_out(slurm, problem, script, library):
     job = slurm.submit_script(script, library, problem, *lasting(2))
