@@ -139,8 +139,7 @@ class MasterLink:
             self._compiling_until = self.now() + _COMPILING_PATIENCE
 
     def _on_error(self, rank: int, error: MPI.Exception) -> None:
-        if rank != MPI.ANY_SOURCE:
-            self._lose(rank, f"MPI cannot reach it: {error}")
+        self._lose(rank, f"MPI cannot reach it: {error}")
 
     def _lose(self, rank: int, reason: str) -> None:
         if rank not in self._lost:

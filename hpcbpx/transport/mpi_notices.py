@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -39,7 +40,11 @@ def notify(comm: MPI.Comm, notice: Notice, text: str = "") -> None:
 
 
 class Inbox:
-    """The master's one receive for the notices of all workers, which `traffic` completes."""
+    """The master's receives for the workers' notices, which `traffic` completes.
+
+    Each worker has its own. On MPICH 5.0 with UCX, a receive from ANY_SOURCE never completes if its message
+    has already arrived from another host.
+    """
 
     def __init__(
         self, comm: MPI.Comm, traffic: Traffic, on_notice: Callable[[int, Notice, str], None]
@@ -48,19 +53,24 @@ class Inbox:
         self._traffic = traffic
         self._on_notice = on_notice
         self._open = True
-        self._listen()
+        self._requests: dict[int, MPI.Request] = {}
+        for rank in range(comm.size):
+            if rank != MASTER:
+                self._listen(rank)
 
     def close(self) -> None:
         self._open = False
-        self._traffic.cancel(self._request)
+        for request in self._requests.values():
+            self._traffic.cancel(request)
 
-    def _listen(self) -> None:
-        self._message = np.zeros(_LONGEST, np.uint8)
-        self._request = self._traffic.start(self._comm.Irecv, self._message, MPI.ANY_SOURCE, _TAG, self._read)
+    def _listen(self, rank: int) -> None:
+        message = np.zeros(_LONGEST, np.uint8)
+        read = partial(self._read, message)
+        self._requests[rank] = self._traffic.start(self._comm.Irecv, message, rank, _TAG, read)
 
-    def _read(self) -> None:
+    def _read(self, message: np.ndarray) -> None:
         if self._open:
-            rank, notice = self._message[:_HEADER_BYTES].view(np.int32).tolist()
-            text = self._message[_HEADER_BYTES:].tobytes().rstrip(b"\0").decode(errors="replace")
-            self._listen()
+            rank, notice = message[:_HEADER_BYTES].view(np.int32).tolist()
+            text = message[_HEADER_BYTES:].tobytes().rstrip(b"\0").decode(errors="replace")
+            self._listen(rank)
             self._on_notice(rank, Notice(notice), text)
