@@ -53,12 +53,11 @@ def test_a_node_that_loses_power_is_survived(slurm, problem, script, library):
     assert job.wait() == COMPLETED
     problem.assert_decoded_without(2)
     assert "attempt" not in problem.log()
+    assert ("but the result is complete" in problem.log()) == (library == "openmpi")
 
 
-@pytest.mark.parametrize(
-    ("script", "library"),
-    [("mpiexec", "mpich"), ("mpiexec", "openmpi"), ("srun", "mpich"), ("srun", "openmpi")],
-)
+@pytest.mark.parametrize("library", ["mpich", "openmpi"])
+@pytest.mark.parametrize("script", ["mpiexec", "srun"])
 def test_a_node_that_closes_its_connections_is_left_out(slurm, problem, script, library):
     job = slurm.submit_script(script, library, problem, *lasting(2))
     slurm.after_first_round(problem, lambda: slurm.crash("cedar"))
