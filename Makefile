@@ -54,6 +54,7 @@ chaos: .venv/.tools .venv-openmpi/.ready ## the long campaign of random faults
 	$(OPENMPI) -m benchmarks.chaos --real 50 --simulated 0 --seed 200
 
 bench: .venv/.peers ## hpcbpx beside its peers, into build/bench
+	$(MPICH) -m benchmarks.iterative --out build/bench
 	$(MPICH) -m benchmarks.bench --out build/bench
 
 paper: .venv/.ready ## the paper's tables and figures, into build/paper

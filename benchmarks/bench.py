@@ -12,7 +12,7 @@ import signal
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -35,34 +35,40 @@ def _some_of(known: Collection[str]) -> Callable[[str], list[str]]:
     return names
 
 
-def parse(words: Sequence[str] | None) -> argparse.Namespace:
+def _count(text: str) -> int:
+    if not text.isdecimal():
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number, 0 or more")
+    return int(text)
+
+
+def common_parser(
+    module: str, description: str | None, lists: Mapping[str, Collection[str]]
+) -> argparse.ArgumentParser:
+    """Return a parser with the flags that both benchmarks have, and one that narrows each of the lists."""
     parser = argparse.ArgumentParser(
-        prog="python -m benchmarks.bench",
-        description=__doc__,
+        prog=f"python -m {module}",
+        description=description,
         formatter_class=argparse.RawDescriptionHelpFormatter,
     )
     parser.add_argument("--out", type=Path, default=Path("build/bench"), metavar="FOLDER")
-    lists: dict[str, Collection[str]] = {
-        "suite": suites.SUITES,
-        "shapes": SHAPES,
-        "days": DAYS,
-        "contenders": CONTENDERS,
-    }
     for flag, known in lists.items():
         parser.add_argument(
             f"--{flag}", type=_some_of(known), default=list(known), metavar="A,B", help=", ".join(known)
         )
-    parser.add_argument("--repeats", type=int, default=3, help="default 3; 0 only writes tables and plots")
-    parser.add_argument("--add", action="store_true", help="keep the earlier runs of these rows")
+    parser.add_argument("--repeats", type=_count, default=3, help="default 3; 0 only writes tables and plots")
     parser.add_argument("--quick", action="store_true", help="an eighth of every size, for smoke tests")
-    args = parser.parse_args(words)
-    if args.repeats < 0:
-        parser.error("--repeats is 0 or more")
-    return args
+    return parser
 
 
-def open_results(folder: Path, quick: bool) -> Results:
-    """Return the folder's results, unless new ones could not be compared with them."""
+def parse(words: Sequence[str] | None) -> argparse.Namespace:
+    lists = {"suite": suites.SUITES, "shapes": SHAPES, "days": DAYS, "contenders": CONTENDERS}
+    parser = common_parser("benchmarks.bench", __doc__, lists)
+    parser.add_argument("--add", action="store_true", help="keep the earlier runs of these rows")
+    return parser.parse_args(words)
+
+
+def prepare(folder: Path) -> None:
+    """Check that a benchmark can run, and make its output folder."""
     if sys.platform != "linux" or not launch.MPIEXEC.with_name("mpiexec.hydra").exists():
         raise InputError(
             f"the benchmark needs Linux, and MPICH in {launch.MPIEXEC.parent}: pip install mpich"
@@ -71,6 +77,11 @@ def open_results(folder: Path, quick: bool) -> Results:
         (folder / "logs").mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot write to {folder} ({error.strerror}); choose another --out") from None
+
+
+def open_results(folder: Path, quick: bool) -> Results:
+    """Return the folder's results, unless new ones could not be compared with them."""
+    prepare(folder)
     results = Results(quick, machine.hardware(), machine.software())
     if (folder / "results.json").exists():
         earlier = Results.load(folder / "results.json")
@@ -160,9 +171,9 @@ def run(args: argparse.Namespace) -> int:
         render(results, args.out)
 
 
-def main(words: Sequence[str] | None = None) -> int:
+def status_of(command: Callable[[], int]) -> int:
     try:
-        return run(parse(words))
+        return command()
     except InputError as error:
         print(f"bench: error: {error}", file=sys.stderr)
         return 2
@@ -170,6 +181,10 @@ def main(words: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         return 130
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    return status_of(lambda: run(parse(words)))
 
 
 if __name__ == "__main__":

@@ -23,6 +23,8 @@ EVERY = (*SINGLE, "resident")
 
 @dataclass(frozen=True)
 class Contender:
+    """A library with its settings, and the shapes and days on which it is measured."""
+
     name: str
     player: str  # MODULE.CLASS in benchmarks.players; or a key of commands.COMMANDS, timed whole
     data: str
@@ -38,8 +40,8 @@ class Contender:
     def nodes(self) -> int:
         return self.ranks - 1
 
-    def obstacle(self, shape: Shape, free_bytes: int) -> str:
-        """Return why it cannot run here and the remedy, or nothing."""
+    def missing_library(self) -> str:
+        """Return how to install its library, or nothing if that is there."""
         library = self.player.partition(".")[0]
         module = {"pylops": "pylops_mpi", "dask": "distributed"}.get(library)
         if module and not importlib.util.find_spec(module):
@@ -48,6 +50,12 @@ class Contender:
             ctypes.util.find_library("scalapack-mpich") and shutil.which("cc")
         ):
             return f"not installed: `{APT}`"
+        return ""
+
+    def obstacle(self, shape: Shape, free_bytes: int) -> str:
+        """Return why it cannot run here and the remedy, or nothing."""
+        if missing := self.missing_library():
+            return missing
         needed = self.operand_copies * 8 * shape.depth * (shape.rows + shape.columns)
         if needed > 0.9 * free_bytes:
             return f"needs about {needed / 2**30:.0f} GiB of memory, {free_bytes / 2**30:.0f} are free"

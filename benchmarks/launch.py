@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from benchmarks.contenders import ONE_CORE, Contender
 
 ROOT = Path(__file__).resolve().parent.parent
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
+THROTTLE = [sys.executable, str(ROOT / "benchmarks" / "throttle")]
 THREAD_VARIABLES = ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "NUMBA_NUM_THREADS")
 SET_UP_SECONDS = 90
 
@@ -81,7 +82,7 @@ def _command(contender: Contender, folder: Path) -> list[str]:
     one_thread = [word for name in THREAD_VARIABLES for word in ("-env", name, "1")]
     # Rank 0 has no throttle. It gets one BLAS thread too: an idle second one would spin.
     master = ["-n", "1", "-env", "OPENBLAS_NUM_THREADS", "1", *program]
-    throttle = [sys.executable, str(ROOT / "benchmarks" / "throttle"), "--shares-file", f"{folder}/shares"]
+    throttle = [*THROTTLE, "--shares-file", f"{folder}/shares"]
     throttle += ["--shares", ",".join("1" * contender.ranks), "--"]
     return [*mpiexec(), *master, ":", "-n", str(contender.nodes), *one_thread, *throttle, *program]
 
@@ -89,7 +90,6 @@ def _command(contender: Contender, folder: Path) -> list[str]:
 def run_trial(
     contender: Contender, shape: cases.Shape, days: Sequence[str], one_core_seconds: float, log: Path
 ) -> list[dict[str, Any]]:
-    """Return one run for each day, also for the days that a failed launch did not reach."""
     job = {
         "contender": asdict(contender),
         "shape": asdict(shape),
@@ -97,14 +97,26 @@ def run_trial(
         "one_core_seconds": one_core_seconds,
     }
     seconds = SET_UP_SECONDS + len(days) * cases.cutoff(one_core_seconds, 0, hopeless=False)
+    return collect(job, lambda folder: _command(contender, folder), environment(contender), log, seconds)
+
+
+def collect(
+    job: dict[str, Any],
+    command: Callable[[Path], list[str]],
+    variables: dict[str, str],
+    log: Path,
+    seconds: float,
+) -> list[dict[str, Any]]:
+    """Run a command on a folder with the job. Return a run for each of its days, also those not reached."""
+    days, contender = job["days"], job["contender"]["name"]
     with tempfile.TemporaryDirectory(prefix="hpcbpx-bench-") as name:
         folder = Path(name)
         (folder / "job.json").write_text(json.dumps(job))
         (folder / "runs").touch()
         (folder / "failures").touch()
-        trouble = execute(_command(contender, folder), environment(contender), log, seconds)
+        trouble = execute(command(folder), variables, log, seconds)
         runs = [json.loads(line) for line in (folder / "runs").read_text().splitlines()]
         cause = (folder / "failures").read_text().partition("\n")[0] or trouble
     if trouble and len(runs) == len(days):
-        print(f"bench: {contender.name} ended badly after its last product: {trouble}", file=sys.stderr)
+        print(f"bench: {contender} ended badly after its last product: {trouble}", file=sys.stderr)
     return runs + [{"day": day} | failure(cause, log) for day in days[len(runs) :]]

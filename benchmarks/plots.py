@@ -32,8 +32,8 @@ def _panel(axes: Axes, results: Results, shape: str, day: str, names: list[str],
         if summary is None:
             label = "not measured"
         elif summary.status == "ok":
-            label, end = number(summary.best), summary.times[-1]
-            axes.barh(place, summary.best, 0.66, color=COLOURS[_family(name)])
+            label, end = number(summary.median), summary.times[-1]
+            axes.barh(place, summary.median, 0.66, color=COLOURS[_family(name)])
             axes.plot([summary.best, end], [place, place], color=style.GRAY, linewidth=1)
             if limit := results.limit(shape, day, name):
                 axes.plot(limit, place, **LIMIT_MARK)
@@ -44,7 +44,7 @@ def _panel(axes: Axes, results: Results, shape: str, day: str, names: list[str],
             label = summary.status
         axes.text(end + width / 60, place, label, va="center", size=9, color="black" if end else style.GRAY)
     axes.grid(axis="y", visible=False)
-    axes.set(xlim=(0, width), xlabel="seconds")
+    axes.set(xlim=(0, width), xlabel="median seconds")
     axes.tick_params(axis="y", length=0)
 
 

@@ -5,7 +5,7 @@ import math
 import statistics
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 from benchmarks import cases
 from benchmarks.contenders import CONTENDERS, ONE_CORE
@@ -16,6 +16,8 @@ WORST_FIRST = ("wrong", "failed", "cut off", "ok", "skipped")
 
 
 class Cell(NamedTuple):
+    """One line of results."""
+
     shape: str
     day: str
     contender: str
@@ -25,12 +27,24 @@ def cell_of(run: dict[str, Any]) -> Cell:
     return Cell(run["shape"], run["day"], run["contender"])
 
 
+def percentile(values: list[float], percent: int) -> float:
+    """Return the smallest value that is at least as large as this percentage of them."""
+    return sorted(values)[math.ceil(percent * len(values) / 100) - 1]
+
+
 @dataclass(frozen=True)
 class Summary:
     """A cell's repeats. One bad repeat decides the status, so that good ones cannot hide it."""
 
     status: str
     runs: list[dict[str, Any]]  # those with that status
+
+    @classmethod
+    def of(cls, runs: list[dict[str, Any]]) -> Self | None:
+        if not runs:
+            return None
+        status = min((run["status"] for run in runs), key=WORST_FIRST.index)
+        return cls(status, [run for run in runs if run["status"] == status])
 
     @property
     def times(self) -> list[float]:
@@ -50,24 +64,25 @@ class Summary:
         return (self.times[-1] - self.best) / self.median
 
     @property
-    def best_run(self) -> dict[str, Any]:
-        return min(self.runs, key=lambda run: run["seconds"])
+    def middle_run(self) -> dict[str, Any]:
+        return sorted(self.runs, key=lambda run: run["seconds"])[len(self.runs) // 2]
 
     def latency(self, percent: int) -> float:
-        """Return the nearest-rank percentile of the products of all repeats."""
-        latencies = sorted(seconds for run in self.runs for seconds in run["latencies"])
-        return latencies[math.ceil(percent * len(latencies) / 100) - 1]
+        """Return a percentile of the products of all repeats."""
+        return percentile([seconds for run in self.runs for seconds in run["latencies"]], percent)
 
 
 @dataclass
-class Results:
+class Record:
+    """Runs and the machine that they were measured on, as a JSON file holds them."""
+
     quick: bool = False
     hardware: dict[str, Any] = field(default_factory=dict)
     software: dict[str, str] = field(default_factory=dict)
     runs: list[dict[str, Any]] = field(default_factory=list)
 
     @classmethod
-    def load(cls, path: Path) -> "Results":
+    def load(cls, path: Path) -> Self:
         try:
             stored = json.loads(path.read_text())
             if stored["version"] != VERSION:
@@ -81,6 +96,10 @@ class Results:
         draft.write_text(json.dumps({"version": VERSION} | derived | asdict(self), indent=1))
         draft.replace(path)
 
+
+class Results(Record):
+    """The runs of `benchmarks.bench`, by shape, day and contender."""
+
     def shape(self, name: str) -> cases.Shape:
         return cases.SHAPES[name].shrunk() if self.quick else cases.SHAPES[name]
 
@@ -88,11 +107,7 @@ class Results:
         self.runs = [run for run in self.runs if cell_of(run) != cell]
 
     def summary(self, shape: str, day: str, contender: str) -> Summary | None:
-        runs = [run for run in self.runs if cell_of(run) == (shape, day, contender)]
-        if not runs:
-            return None
-        status = min((run["status"] for run in runs), key=WORST_FIRST.index)
-        return Summary(status, [run for run in runs if run["status"] == status])
+        return Summary.of([run for run in self.runs if cell_of(run) == (shape, day, contender)])
 
     def rows(self, shape: str, day: str) -> dict[str, Summary]:
         return {name: summary for name in CONTENDERS if (summary := self.summary(shape, day, name))}

@@ -16,14 +16,14 @@ from benchmarks.cases import (
     shares,
 )
 from benchmarks.contenders import CONTENDERS
-from benchmarks.results import Results, Summary
+from benchmarks.results import Record, Results, Summary
 from benchmarks.targets import TARGETS
 
 METHOD = (
     f"The cluster is emulated on one machine: {NODES} one-rank nodes (4 for pylops-mpi) are throttled to "
     f"{TOTAL_SHARE} cores in all, and rank 0 is not. Our schemes tolerate {TOLERATE} lost nodes. "
-    "Times are in seconds. Spread is (worst − best) ÷ median. The limit is NumPy's one-core time ÷ the sum "
-    "of the row's CPU shares. CPU times and ratios belong to the best run."
+    "Times are in seconds. Spread is (worst − best) ÷ median. The limit is NumPy's best one-core time ÷ "
+    "the sum of the row's CPU shares. Targets compare medians. CPU times belong to the middle run."
 )
 PROFILE_METHOD = (
     "Percent of the CPU time that the throttle allowed, as the median of the runs. Other is receiving, "
@@ -36,14 +36,14 @@ def number(value: float) -> str:
     return f"{value:.{0 if value >= 100 else 1 if value >= 10 else 2 if value >= 1 else 3}f}"
 
 
-def _table(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+def markdown(heads: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     lines = [heads, ["---"] * len(heads), *([*row, *[""] * (len(heads) - len(row))] for row in rows)]
     return "\n".join("| " + " | ".join(text.replace("|", "\\|") for text in line) + " |" for line in lines)
 
 
 def outcome(summary: Summary) -> str:
     if summary.status == "ok":
-        return number(summary.best)
+        return number(summary.median)
     if summary.status == "cut off":
         return f"cut off after {number(summary.best)}"
     return f"{summary.status}: {summary.runs[0]['note']}"
@@ -53,8 +53,8 @@ def _figures(summary: Summary, limit: float | None, series: bool) -> Iterator[st
     yield outcome(summary)
     if summary.status != "ok":
         return
-    run = summary.best_run
-    yield number(summary.median)
+    run = summary.middle_run
+    yield number(summary.best)
     yield f"{summary.spread:.0%}" if len(summary.runs) > 1 else ""
     yield str(len(summary.runs))
     if series:
@@ -62,20 +62,20 @@ def _figures(summary: Summary, limit: float | None, series: bool) -> Iterator[st
     yield number(run["rank0_cpu"]) if "rank0_cpu" in run else ""
     yield number(sum(run["worker_cpu"])) if run.get("worker_cpu") else ""
     if limit:
-        yield from (number(limit), f"{summary.best / limit:.2f}")
+        yield from (number(limit), f"{summary.median / limit:.2f}")
 
 
 def day_table(results: Results, shape: str, day: str) -> str:
     series = SHAPES[shape].products > 1
-    heads = ["Contender", "Data start → end", "Best", "Median", "Spread", "Runs"]
+    heads = ["Contender", "Data start → end", "Median", "Best", "Spread", "Runs"]
     heads += ["Median product, ms", "99th percentile, ms"] if series else []
     heads += ["Rank 0's CPU", "Workers' CPU"]
-    heads += ["Limit", "Best ÷ limit"] if day != UNTHROTTLED else []
+    heads += ["Limit", "Median ÷ limit"] if day != UNTHROTTLED else []
     rows = [
         [name, CONTENDERS[name].data, *_figures(summary, results.limit(shape, day, name), series)]
         for name, summary in results.rows(shape, day).items()
     ]
-    return _table(heads, rows)
+    return markdown(heads, rows)
 
 
 def _profile(run: dict[str, Any], shape: Shape) -> list[float]:
@@ -92,12 +92,12 @@ def profile_table(results: Results, shape: str) -> str:
     rows = []
     for day in THROTTLED_DAYS:
         for name, summary in results.rows(shape, day).items():
-            if summary.status == "ok" and summary.best_run.get("multiplications"):
+            if summary.status == "ok" and summary.middle_run.get("multiplications"):
                 runs = [_profile(run, results.shape(shape)) for run in summary.runs if "gemm_cpu" in run]
                 medians = map(statistics.median, zip(*runs, strict=True))
                 rows.append([DAYS[day], name, *(f"{median:.1f}" for median in medians)])
     heads = ["Day", "Contender", "Needed GEMMs", "Surplus GEMMs", "Encoding", "Other", "Idle", "GFLOP/s"]
-    return _table(heads, rows) if rows else ""
+    return markdown(heads, rows) if rows else ""
 
 
 def target_table(results: Results) -> str:
@@ -106,7 +106,7 @@ def target_table(results: Results) -> str:
         verdict, ratio = target.judge(results)
         measured = "" if ratio is None else f"{ratio:.3f}×"
         rows.append([target.shape, DAYS[target.day], target.describe(), measured, verdict])
-    return _table(["Shape", "Day", "Target", "Measured", "Verdict"], rows)
+    return markdown(["Shape", "Day", "Target", "Measured", "Verdict"], rows)
 
 
 def _rates(results: Results) -> Iterator[str]:
@@ -118,13 +118,19 @@ def _rates(results: Results) -> Iterator[str]:
         yield f"ScaLAPACK's one-core dgemm: {max(rates):.0f} GFLOP/s."
 
 
-def document(results: Results) -> str:
+def heading(results: Record, *more: str) -> list[str]:
+    """Return the paragraphs that say what the figures were measured on."""
     hardware = "{cpu}, {cores} cores, {memory_gib} GiB; {blas}, kernel {blas_kernel}."
     commits = ", ".join(dict.fromkeys(run["commit"] for run in results.runs))
-    parts = ["# Benchmark results"]
+    parts = []
     if results.quick:
         parts.append("**These are the sizes of `--quick`: the times and verdicts mean nothing.**")
-    parts.append(" ".join([hardware.format(**results.hardware), *_rates(results), f"Commit: {commits}."]))
+    parts.append(" ".join([hardware.format(**results.hardware), *more, f"Commit: {commits}."]))
+    return parts
+
+
+def document(results: Results) -> str:
+    parts = ["# Benchmark results", *heading(results, *_rates(results))]
     parts += [METHOD, "## Targets", target_table(results)]
     for shape in SHAPES:
         if days := [day for day in DAYS if results.rows(shape, day)]:

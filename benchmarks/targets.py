@@ -1,4 +1,4 @@
-"""What hpcbpx aims for, as ratios of best times within one output folder."""
+"""What hpcbpx aims for, as ratios of median times within one output folder."""
 
 from dataclasses import dataclass
 
@@ -41,12 +41,13 @@ class Target:
         if not rivals:
             seconds, exact = results.limit(self.shape, self.day, self.ours), True
         elif rivals[0] and rivals[0].status in ("ok", "cut off"):
-            seconds, exact = rivals[0].best, rivals[0].status == "ok"
+            exact = rivals[0].status == "ok"
+            seconds = rivals[0].median if exact else rivals[0].best
         else:
             seconds = None
         if seconds is None:
             return "not measured", None
-        ratio = seconds / ours.best if self.faster else ours.best / seconds
+        ratio = seconds / ours.median if self.faster else ours.median / seconds
         if ratio >= self.factor if self.faster else ratio <= self.factor:
             return "met", ratio
         # A rival that was cut off is slower than its figure, so that figure cannot show a miss.

@@ -13,7 +13,7 @@ import sys
 import threading
 import time
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -129,12 +129,16 @@ def main(folder: Path) -> None:
         trial = Trial(folder, contender, player, pids)
         warm_up_seconds = trial.warm_up()
         for day in job["days"]:
-            run = {"day": day} | trial.run_day(day, job["one_core_seconds"], warm_up_seconds)
-            with (folder / "runs").open("a") as runs:
-                print(json.dumps(run), file=runs)
+            record(folder, {"day": day} | trial.run_day(day, job["one_core_seconds"], warm_up_seconds))
 
 
-if __name__ == "__main__":
+def record(folder: Path, run: dict[str, Any]) -> None:
+    with (folder / "runs").open("a") as runs:
+        print(json.dumps(run), file=runs)
+
+
+def run_or_abort(main: Callable[[Path], None]) -> None:
+    """Run a rank's part on the folder that the command line names. An exception ends all ranks."""
     try:
         main(Path(sys.argv[1]))
     except Exception:
@@ -143,3 +147,7 @@ if __name__ == "__main__":
         with Path(sys.argv[1], "failures").open("a") as failures:
             print(failure.splitlines()[-1], file=failures)
         MPI.COMM_WORLD.Abort(1)
+
+
+if __name__ == "__main__":
+    run_or_abort(main)

@@ -19,6 +19,10 @@ PR_SET_TIMERSLACK = 29
 NAP_NANOSECONDS = 200_000
 
 
+def set_nap(nanoseconds: int) -> None:
+    ctypes.CDLL(None).prctl(PR_SET_TIMERSLACK, ctypes.c_ulong(nanoseconds))
+
+
 class Player(ABC):
     """Made on every rank. Rank 0 holds the clock, and calls the methods inside `session`."""
 
@@ -55,7 +59,7 @@ class Lockstep(Player):
     def __init__(self, comm: MPI.Intracomm, operands: Operands) -> None:
         super().__init__(comm, operands)
         self.nodes = comm.size - 1
-        ctypes.CDLL(None).prctl(PR_SET_TIMERSLACK, ctypes.c_ulong(NAP_NANOSECONDS))
+        set_nap(NAP_NANOSECONDS)
         self.node = comm.rank - 1
         self.workers = comm.Split(MPI.UNDEFINED if comm.rank == 0 else 0, comm.rank)
 

@@ -55,6 +55,33 @@ def best_cuts(shape: Shape) -> tuple[int, int, int]:
     return 1, 6, 1 if shape.products > 1 else 6
 
 
+async def _serve(scheduler: str, host: str, node: int) -> None:
+    worker = Worker(
+        scheduler, name=f"node-{node}", nthreads=1, memory_limit=0, host=host, dashboard_address=f"{host}:0"
+    )
+    async with worker:
+        await worker.finished()
+
+
+@contextmanager
+def cluster_on(comm: MPI.Intracomm, host: str, replicated: bool) -> Iterator[Any]:
+    """Yield a client on rank 0. The other ranks are its workers, and get None when it has closed."""
+    # Give a frozen worker up as early as Dask will, unless the only copy of a block would go with it.
+    dask.config.set(CONFIG | {"distributed.scheduler.worker-ttl": "1s" if replicated else None})
+    logging.getLogger("distributed").setLevel(logging.ERROR)
+    if comm.rank:
+        asyncio.run(_serve(comm.bcast(None), host, comm.rank - 1))
+        yield None
+        return
+    with (
+        LocalCluster(n_workers=0, host=host, dashboard_address=f"{host}:0") as cluster,
+        Client(cluster) as client,
+    ):
+        comm.bcast(cluster.scheduler_address)
+        client.wait_for_workers(comm.size - 1)
+        yield client
+
+
 class Dask(Player):
     def __init__(
         self, comm: MPI.Intracomm, operands: Operands, replicated: bool = False, cuts: Sequence[int] = ()
@@ -67,33 +94,9 @@ class Dask(Player):
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        # Give a frozen worker up as early as Dask will, unless the only copy of a block would go with it.
-        dask.config.set(CONFIG | {"distributed.scheduler.worker-ttl": "1s" if self.replicated else None})
-        logging.getLogger("distributed").setLevel(logging.ERROR)
-        if self.comm.rank:
-            asyncio.run(self._serve(self.comm.bcast(None)))
-            yield
-            return
-        with (
-            LocalCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-            Client(cluster) as self.client,
-        ):
-            self.comm.bcast(cluster.scheduler_address)
-            self.client.wait_for_workers(self.comm.size - 1)
+        with cluster_on(self.comm, "127.0.0.1", self.replicated) as self.client:
             self.blocks: dict[tuple[int | None, int, int], Future] = {}
             yield
-
-    async def _serve(self, address: str) -> None:
-        worker = Worker(
-            address,
-            name=f"node-{self.comm.rank - 1}",
-            nthreads=1,
-            memory_limit=0,
-            host="127.0.0.1",
-            dashboard_address="127.0.0.1:0",
-        )
-        async with worker:
-            await worker.finished()
 
     def _strips(self, product: int | None) -> list[slice]:
         if product is None:

@@ -15,7 +15,13 @@ AHEAD = Target("square", "fifth", "dask", 2.0, faster=True)
 @pytest.mark.parametrize(
     ("target", "runs", "expected"),
     [
-        (NEAR_LIMIT, [run("hpcbpx", "good", 9.0), run("hpcbpx", "good", 5.0)], ("met", 1.25)),
+        (NEAR_LIMIT, [run("hpcbpx", "good", time) for time in (9.0, 5.0, 4.0)], ("met", 1.25)),
+        (NEAR_LIMIT, [run("hpcbpx", "good", time) for time in (4.0, 6.0, 7.0)], ("missed", 1.5)),
+        (
+            AHEAD,
+            [run("hpcbpx", "fifth", 5.0), *(run("dask", "fifth", time) for time in (6, 15, 99))],
+            ("met", 3.0),
+        ),
         (NEAR_LIMIT, [run("hpcbpx", "good", 6.0)], ("missed", 1.5)),
         (NEAR_LIMIT, [run("hpcbpx", "good", 4.0), run("hpcbpx", "good", 4.0, "wrong")], ("missed", None)),
         (NEAR_LIMIT, [run("hpcbpx", "good", 4.0, "cut off")], ("missed", None)),
@@ -28,7 +34,7 @@ AHEAD = Target("square", "fifth", "dask", 2.0, faster=True)
         (AHEAD, [run("hpcbpx", "fifth", 5.0), run("dask", "fifth", None, "skipped")], ("not measured", None)),
     ],
 )
-def test_a_target_is_judged_on_best_times_of_right_results(target, runs, expected):
+def test_a_target_is_judged_on_medians_of_right_results(target, runs, expected):
     assert target.judge(results(*runs)) == expected
 
 
@@ -49,7 +55,7 @@ def test_a_table_has_figures_or_the_reason_for_none():
         run("dask", "frozen", None, "skipped", note="`pip install x`"),
     )
     _, _, ours, plain, dask = cells(tables.day_table(made, "square", "frozen"))
-    assert ours == ["hpcbpx", "rank 0 → rank 0", "6.00", "7.50", "40%", "3", "0.600", "3.00", "4.80", "1.25"]
+    assert ours == ["hpcbpx", "rank 0 → rank 0", "7.50", "6.00", "40%", "3", "0.750", "3.00", "4.80", "1.56"]
     assert plain[2] == "cut off after 10.6"
     assert dask[2] == "skipped: `pip install x`"
 

@@ -1,0 +1,86 @@
+"""Start a contender on emulated hosts, and collect its runs."""
+
+import os
+import subprocess
+import sys
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from benchmarks import launch
+from benchmarks.contenders import Contender
+from benchmarks.iterative import cases
+from benchmarks.iterative.cases import Cell
+from benchmarks.iterative.matrix import Matrix, decompose_by_numpy
+
+HOSTS = ["bash", str(launch.ROOT / "benchmarks" / "hosts")]
+LIMIT_SECONDS = 240
+
+
+def _on_hosts(count: int, *program: str) -> list[str]:
+    return [*HOSTS, str(count), f"{cases.LINK_BITS_PER_SECOND}bit", *program]
+
+
+def _environment(contender: Contender) -> dict[str, str]:
+    variables = launch.environment(contender)
+    variables["PATH"] = f"{launch.MPIEXEC.parent}{os.pathsep}{variables.get('PATH', os.defpath)}"
+    # Each rank believes that it has a host to itself, and would start a thread for every core.
+    return variables | dict.fromkeys(launch.THREAD_VARIABLES if contender.ranks > 1 else (), "1")
+
+
+def obstacle() -> str:
+    """Return why hosts cannot be emulated here, or nothing."""
+    variables = _environment(cases.CONTENDERS[cases.OURS])
+    try:
+        done = subprocess.run(_on_hosts(2, "true"), env=variables, capture_output=True, text=True, timeout=30)
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return str(error)
+    return (done.stderr.strip().partition("\n")[0] or f"status {done.returncode}") if done.returncode else ""
+
+
+class Launcher:
+    """Runs launches, and keeps the matrices' files in `scratch` between them."""
+
+    def __init__(self, logs: Path, scratch: Path, quick: bool, stretch: float) -> None:
+        self.logs, self.scratch, self.quick = logs, scratch, quick
+        self.series_seconds = {day: stretch * seconds for day, seconds in cases.SERIES_SECONDS.items()}
+        self._numpy_svds = cache(decompose_by_numpy)
+
+    def _matrix(self, cell: Cell) -> Matrix:
+        matrix = Matrix(*cases.size(cell.shape, self.quick), decaying=cell.source == cases.DECAYING)
+        if cell.source == cases.ARRAY:
+            return matrix
+        matrix = replace(matrix, path=str(self.scratch / f"{cell.shape}-{cell.source}.h5"))
+        if not Path(matrix.path).exists():
+            matrix.write()
+            with open(matrix.path) as file:  # Otherwise the kernel would write it out during a launch.
+                os.fsync(file.fileno())
+        return matrix
+
+    def run(self, cells: Sequence[Cell]) -> list[dict[str, Any]]:
+        """Return a run for each of these cells, which differ only in their day."""
+        last = cells[-1]
+        contender = cases.CONTENDERS[last.contender]
+        if missing := contender.missing_library():
+            return [cell._asdict() | {"status": "skipped", "note": missing} for cell in cells]
+        if last.memory:
+            contender = replace(contender, settings=contender.settings | {"memory": last.memory})
+        matrix = self._matrix(last)
+        job = {
+            "contender": asdict(contender),
+            "matrix": asdict(matrix),
+            "days": [cell.day for cell in cells],
+            "series_seconds": self.series_seconds,
+            "numpy_svds": self._numpy_svds(matrix) if matrix.decaying else None,
+        }
+
+        def command(folder: Path) -> list[str]:
+            program = [sys.executable, "-m", "benchmarks.iterative.trial", str(folder)]
+            return _on_hosts(contender.ranks, *program)
+
+        log = self.logs / f"iterative-{'-'.join(filter(None, last))}.log"
+        limit = LIMIT_SECONDS + 2 * sum(self.series_seconds.values())
+        runs = launch.collect(job, command, _environment(contender), log, limit)
+        return [cell._asdict() | run for cell, run in zip(cells, runs, strict=True)]
