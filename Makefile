@@ -1,4 +1,4 @@
-# Every target sets up what it needs from PyPI. `make help` lists them.
+# Every target sets up what it needs, from PyPI or conda-forge. `make help` lists them.
 
 PYTHON ?= python3
 # Passed to pytest, as in: make test ARGS='-k resident'
@@ -10,18 +10,23 @@ unexport PYTHONDONTWRITEBYTECODE
 MPICH := .venv/bin/python
 OPENMPI := .venv-openmpi/bin/python
 OLDEST := .venv-oldest/bin/python
+CONDA_MPICH := .venv-conda-mpich/bin/python
+CONDA_OPENMPI := .venv-conda-openmpi/bin/python
 PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile --no-loadscope-reorder
 ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
 OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
-	tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_run.py tests/api/test_own_ranks.py
+	tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_run.py tests/api/test_own_ranks.py \
+	tests/faults/test_transports.py
+FAULTS := tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_transports.py \
+	tests/hosts/test_faults.py
 # Otherwise the first tests would spend their time limits on compiling.
 KERNELS := -c 'from hpcbpx.numerics.select import warm_up; warm_up()'
 
-.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-oldest chaos bench paper clean
+.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-transports test-oldest chaos bench paper clean
 
 help:
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 15
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 17
 
 demo: .venv/.ready ## multiply with a straggler, coded and uncoded
 	@$(MPICH) -m benchmarks.demo
@@ -45,6 +50,14 @@ test-slurm: .venv/.tools .venv-openmpi/.ready ## job scripts on a private Slurm;
 test-hosts: .venv/.tools .venv-openmpi/.ready ## several hosts in network namespaces; needs root and tests/hosts/packages.txt
 	$(MPICH) -m pytest -q -rfEs --numprocesses 2 tests/hosts $(ARGS)
 
+test-transports: .venv-conda-mpich/.ready .venv-conda-openmpi/.ready ## the fault tests over UCX, OFI and ob1; needs micromamba, and what test-hosts needs
+	@$(CONDA_MPICH) $(KERNELS)
+	HPCBPX_TRANSPORT=mpich $(CONDA_MPICH) $(PYTEST) $(FAULTS) $(ARGS)
+	HPCBPX_TRANSPORT=mpich-ofi $(CONDA_MPICH) $(PYTEST) $(FAULTS) $(ARGS)
+	@$(CONDA_OPENMPI) $(KERNELS)
+	HPCBPX_TRANSPORT=openmpi $(CONDA_OPENMPI) $(PYTEST) $(FAULTS) $(ARGS)
+	HPCBPX_TRANSPORT=openmpi-ucx $(CONDA_OPENMPI) $(PYTEST) $(FAULTS) $(ARGS)
+
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
 	@$(OLDEST) $(KERNELS)
 	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
@@ -61,10 +74,21 @@ paper: .venv/.ready ## the paper's tables and figures, into build/paper
 	$(MPICH) -m hpcbpx.paper.reproduce inputs/paper build/paper
 
 clean: ## remove the environments and build/
-	rm -rf .venv .venv-openmpi .venv-oldest build
+	rm -rf .venv .venv-openmpi .venv-oldest .venv-conda-mpich .venv-conda-openmpi build
 
 $(MPICH) $(OPENMPI) $(OLDEST):
 	$(PYTHON) -m venv $(@:/bin/python=)
+
+$(CONDA_MPICH):
+	micromamba create -qy -p $(CURDIR)/.venv-conda-mpich -c conda-forge python=3.11 pip mpich
+
+# Series 4 is what many clusters have, and the wheel covers series 5.
+$(CONDA_OPENMPI):
+	micromamba create -qy -p $(CURDIR)/.venv-conda-openmpi -c conda-forge python=3.11 pip openmpi=4.1.6 ucx
+
+.venv-conda-%/.ready: pyproject.toml | .venv-conda-%/bin/python
+	$| -m pip install -q -e '.[test]'
+	@touch $@
 
 .venv/.ready: pyproject.toml | $(MPICH)
 	$(MPICH) -m pip install -q -e '.[mpich]'

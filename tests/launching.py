@@ -12,6 +12,7 @@ import pytest
 
 from hpcbpx.host.launcher import mpi_library
 from hpcbpx.host.mpiexec import launch_command
+from tests.transports import ON_ONE_HOST
 
 ROOT = Path(__file__).parent.parent
 HPCBPX = [sys.executable, "-m", "hpcbpx"]
@@ -41,7 +42,8 @@ def started(program, ranks=None, env=None, **popen):
     # Open MPI will not start where a killed launcher with the same process id has left its files.
     scratch = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
     os.chmod(scratch.name, 0o1777)
-    environment |= {"PRTE_MCA_prte_tmpdir_base": scratch.name} | (env or {})
+    environment |= {"PRTE_MCA_prte_tmpdir_base": scratch.name, "OMPI_MCA_orte_tmpdir_base": scratch.name}
+    environment |= ON_ONE_HOST.get(os.environ.get("HPCBPX_TRANSPORT"), {}) | (env or {})
     environment = {name: str(value) for name, value in environment.items() if value is not None}
     process = subprocess.Popen(command, env=environment, **{"stdin": subprocess.DEVNULL} | popen)
     try:

@@ -1,4 +1,7 @@
-"""Hide a worker's death from the launcher, which would otherwise end the whole job."""
+"""Hide a worker's death from the launcher, which would otherwise end the whole job.
+
+The process that the launcher started forks. The child is the rank, and the parent, its holder, only waits.
+"""
 
 import contextlib
 import ctypes
@@ -55,7 +58,7 @@ def exit_within(seconds: float) -> None:
 
 
 def follow_master(pid: int) -> None:
-    """For a master on this host: once that has exited, `exit_within` need not wait long."""
+    """Watch a master on this host. Once it has exited, the holder shortens the wait of `exit_within`."""
     if (PROC / str(pid)).exists():  # a container may hide it
         _master_pid[0] = pid
 
@@ -77,7 +80,8 @@ def end_with_launcher() -> None:
 
 def _unlink_segments(rank: int) -> None:
     """Open MPI leaves its files in shared memory for its launcher to remove."""
-    for path in re.findall(r"/dev/shm/sm_segment\.\S+$", read_text(PROC / f"{rank}/maps"), re.MULTILINE):
+    maps = read_text(PROC / f"{rank}/maps")
+    for path in re.findall(r"/\S*/(?:sm|vader)_segment\.\S+$", maps, re.MULTILINE):
         with contextlib.suppress(OSError):
             os.unlink(path)
 
@@ -88,7 +92,7 @@ def _stay() -> None:
 
 
 def _sign_off() -> None:
-    """MPICH's last word to its launcher, which would otherwise take the exit for a failure."""
+    """Tell Hydra that this rank has finalized, or it would take the exit for a failure."""
     if "MPI_LOCALNRANKS" in os.environ and (descriptor := environment_number("PMI_FD")):
         with contextlib.suppress(OSError):
             os.write(descriptor, b"cmd=finalize\n")

@@ -15,9 +15,7 @@ NOTICE_SECONDS = 0.2
 """How often a worker repeats that it is still busy with its kernels."""
 
 _TAG = TICKETS + 1
-# MPI sends this much in one part, so a worker that freezes cannot leave the master with half a notice.
-_LONGEST = 3900
-_HEADER_BYTES = 8
+_LONGEST = 4000  # small enough that MPI sends it without waiting for the master
 _sent: list[MPI.Request] = []
 
 
@@ -32,8 +30,7 @@ class Notice(IntEnum):
 
 def notify(comm: MPI.Comm, notice: Notice, text: str = "") -> None:
     """Never waits. A long text loses its beginning, since a traceback ends with the cause."""
-    header = np.array([comm.rank, notice], np.int32).tobytes()
-    message = header + text.encode(errors="replace")[_HEADER_BYTES - _LONGEST :]
+    message = bytes([notice]) + text.encode(errors="replace")[1 - _LONGEST :]
     with contextlib.suppress(MPI.Exception):  # without its notices, a worker merely looks frozen
         _sent.append(comm.Isend(memoryview(message), MASTER, _TAG))
         _sent[:] = [request for request in _sent if not request.Test()]
@@ -65,12 +62,11 @@ class Inbox:
 
     def _listen(self, rank: int) -> None:
         message = np.zeros(_LONGEST, np.uint8)
-        read = partial(self._read, message)
+        read = partial(self._read, rank, message)
         self._requests[rank] = self._traffic.start(self._comm.Irecv, message, rank, _TAG, read)
 
-    def _read(self, message: np.ndarray) -> None:
+    def _read(self, rank: int, message: np.ndarray) -> None:
         if self._open:
-            rank, notice = message[:_HEADER_BYTES].view(np.int32).tolist()
-            text = message[_HEADER_BYTES:].tobytes().rstrip(b"\0").decode(errors="replace")
+            text = message[1:].tobytes().rstrip(b"\0").decode(errors="replace")
             self._listen(rank)
-            self._on_notice(rank, Notice(notice), text)
+            self._on_notice(rank, Notice(int(message[0])), text)

@@ -124,7 +124,7 @@ class Traffic:
     def _drop_failed(self, error: MPI.Exception) -> bool:
         """MPI frees a request that failed. If it freed none, the peer is unknown and will look frozen."""
         failed = [index for index, request in enumerate(self._requests) if not request]
-        peers = {self._purposes[index][0] for index in failed}
+        peers = [self._purposes[index][0] for index in failed]
         for index in reversed(failed):
             del self._requests[index]
             self._abandoned.append(self._purposes.pop(index)[2])  # MPI may still use the buffer

@@ -34,7 +34,8 @@ def in_set_up(number):
     """After MPI has started, while the nodes are formed."""
     from hpcbpx.transport import mpi_session
 
-    mpi_session.usable_cores = lambda: signal_self(number)
+    usable_cores = mpi_session.usable_cores
+    mpi_session.usable_cores = lambda: signal_self(number) or usable_cores()
 
 
 def in_transfer(number, direction, skipped):
@@ -81,6 +82,43 @@ def fail_in(method, skipped):
         return original(*arguments)
 
     setattr(WorkerLink, method, failing)
+
+
+def say_window_size():
+    from hpcbpx.transport.mpi_session import Session
+
+    serve = Session.serve
+
+    def say_and_serve(session):
+        print(f"saboteur: a window of {len(session._window.memory)}", file=sys.stderr)
+        return serve(session)
+
+    Session.serve = say_and_serve
+
+
+def compile_slowly(moment, seconds):
+    """Act like a rank with a cold cache and a small share of a core, in "set_up" or in its first "job"."""
+    from hpcbpx.numerics.compiling import compiling
+    from hpcbpx.transport import mpi_kernels, mpi_link
+
+    module, name = (mpi_kernels, "warm_up") if moment == "set_up" else (mpi_link, "execute")
+    original = getattr(module, name)
+
+    def slow(*arguments):
+        setattr(module, name, original)
+        compiling.count += 1
+        for _ in range(10 * seconds):
+            sum(range(300_000))
+            time.sleep(0.1)
+        return original(*arguments)
+
+    setattr(module, name, slow)
+
+
+def hang_in_kernels():
+    from hpcbpx.transport import mpi_kernels
+
+    mpi_kernels.warm_up = lambda _: time.sleep(600)
 
 
 def on_leaving(number, moment):

@@ -1,4 +1,5 @@
 import os
+import resource
 
 import pytest
 
@@ -63,3 +64,36 @@ def test_this_machine_with_and_without_proc(tmp_path, monkeypatch):
 def test_shared_memory_is_the_free_space_of_its_file_system():
     status = os.statvfs("/dev/shm")
     assert memory.available_shared_memory() == pytest.approx(status.f_bavail * status.f_frsize, rel=0.2)
+
+
+def test_slurms_grant_is_shared_with_the_other_ranks(machine, export):
+    export("SLURM_MEM_PER_NODE=5")
+    assert memory.host_limit(ranks_on_host=3) == (2 << 20, "Slurm's --mem")
+
+
+def test_a_host_that_does_not_overcommit_limits_mappings(machine):
+    machine({"proc/meminfo": "MemAvailable: 8000 kB\nCommitLimit: 5000 kB\nCommitted_AS: 2000 kB"})
+    assert memory.host_limit().room == 8000 << 10
+    machine({"proc/sys/vm/overcommit_memory": 2})
+    assert memory.host_limit() == memory.mapping_limit() == (3000 << 10, "vm.overcommit_memory=2")
+
+
+@pytest.fixture
+def ulimit(monkeypatch):
+    limits = {}
+    monkeypatch.setattr(resource, "getrlimit", lambda kind: (limits.get(kind, resource.RLIM_INFINITY),) * 2)
+    return limits
+
+
+def test_the_tighter_ulimit_counts_less_what_is_mapped(machine, ulimit):
+    machine({"proc/self/status": "VmSize:\t 900 kB\nVmData:\t 100 kB"})
+    ulimit[resource.RLIMIT_AS] = 2000 << 10
+    assert memory.mapping_limit() == (1100 << 10, "ulimit -v")
+    ulimit[resource.RLIMIT_DATA] = 1000 << 10
+    assert memory.mapping_limit() == (900 << 10, "ulimit -d")
+
+
+def test_a_window_is_no_larger_than_a_file_may_be(ulimit):
+    assert 0 < memory.window_limit(4).room < memory.available_shared_memory()
+    ulimit[resource.RLIMIT_FSIZE] = 4096
+    assert memory.window_limit(4) == (4096, "ulimit -f")

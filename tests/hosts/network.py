@@ -3,20 +3,17 @@
 import subprocess
 
 from tests.hosts.sandbox import Sandbox, environment_of
+from tests.transports import OVER_TCP, library_of
 
 HOSTS = ("head", "ash", "birch", "cedar", "elm")
-SUBNET = "10.77.0.0/24"
 # Stands in for ssh. As with ssh, ending it does not end what it started on the other host.
 _REMOTE_SHELL = """#!/bin/sh
 while [ "${1#-}" != "$1" ]; do shift; done
 exec setsid --fork --wait ip netns exec "$1" unshare --uts --ipc sh -c \\
     'hostname "$0" && mount -t tmpfs tmpfs /dev/shm && exec sh -c "$*"' "$@"
 """
+_OPEN_MPI_SHELL = ("PRTE_MCA_plm_ssh_agent", "OMPI_MCA_plm_rsh_agent")  # in series 5 and 4
 _NAMED = 'hostname "$0" && exec "$@"'
-OVER_TCP = {
-    "mpich": {"UCX_TLS": "tcp,self", "UCX_NET_DEVICES": "eth0", "FI_PROVIDER": "tcp"},
-    "openmpi": {"OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self,sm,tcp", "OMPI_MCA_btl_tcp_if_include": SUBNET},
-}
 
 
 class Network(Sandbox):
@@ -55,13 +52,14 @@ class Network(Sandbox):
             "ip", "netns", "exec", host, "unshare", "--uts", "sh", "-c", _NAMED, host, *command, **options
         )
 
-    def multiply(self, library, ranks, problem, *options, launcher=None):
+    def multiply(self, transport, ranks, problem, *options, launcher=None):
         """Start mpiexec, by default the library's own, on the first host. `ranks` has each host's count."""
+        library = library_of(transport)
         launcher = launcher or library
         places = ",".join(f"{host}:{count}" for host, count in zip(HOSTS, ranks, strict=False))
         flags = {
             "mpich": ["-launcher", "ssh", "-launcher-exec", self._shell, "-hosts", places],
-            "openmpi": ["--prtemca", "plm_ssh_agent", self._shell, "--bind-to", "none", "--host", places],
+            "openmpi": ["--bind-to", "none", "--host", places],
         }[launcher]
         mpiexec = [environment_of(launcher) / "mpiexec", *flags, "-n", sum(ranks)]
         command = [environment_of(library) / "hpcbpx", "multiply", *problem.words, "--report=report.json"]
@@ -70,7 +68,7 @@ class Network(Sandbox):
                 HOSTS[0],
                 *(*mpiexec, *command, *options),
                 directory=problem.directory,
-                variables=OVER_TCP[library],
+                variables=OVER_TCP[transport] | dict.fromkeys(_OPEN_MPI_SHELL, str(self._shell)),
                 stdout=log,
                 stderr=subprocess.STDOUT,
             )

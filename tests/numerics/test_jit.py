@@ -6,10 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import hpcbpx
 from hpcbpx.numerics import jit
+from hpcbpx.numerics.select import arithmetic_for
+from hpcbpx.numerics.sums import Sums, slots_in
 
 PRIVATE = f"hpcbpx-{os.geteuid()}"
 KERNEL = """
@@ -20,13 +23,23 @@ def double(x):
     return x + x
 """
 SCRIPT = """
-import sys
-from hpcbpx.numerics.jit import cache_directory
+import os, sys
+from hpcbpx.numerics import jit
+from hpcbpx.numerics.compiling import compiling
+
+if "UNKNOWN_NUMBA" in os.environ:
+    jit._NEWEST_KNOWN_NUMBA = (0, 0)
+    del jit._DiskCache
+said = []
+compiling.say = said.append
 from hpcbpx.numerics.trial_kernels import double
 
 for value in [3, 0.25][:: int(sys.argv[1])]:
     assert repr(double(value)) == repr(2 * value)
-print(double.stats.cache_hits.total(), cache_directory())
+dispatchers = double.dispatchers.values() if "UNKNOWN_NUMBA" in os.environ else [double]
+hits = sum(dispatcher.stats.cache_hits.total() for dispatcher in dispatchers)
+assert (compiling.count, len(said)) == (2 - hits, hits < 2)
+print(hits, jit.cache_directory())
 """
 
 
@@ -99,6 +112,33 @@ def test_kernels_run_without_any_cache(install):
     install.make_read_only()
     install.environment["TMPDIR"] = os.devnull
     assert install.run() == (0, "None")
+
+
+def test_an_unknown_numba_uses_its_public_cache(install):
+    install.environment["UNKNOWN_NUMBA"] = "1"
+    assert install.run()[0] == 0
+    assert install.run()[0] == 2
+    assert (
+        len(list((install.numerics / "__pycache__").glob("*.nbi"))) == 2
+    )  # no two signatures share an index
+
+    shutil.rmtree(install.numerics / "__pycache__")
+    install.make_read_only()
+    assert install.run()[0] == 0
+
+
+def test_the_public_cache_runs_the_real_kernels(monkeypatch, tmp_path):
+    from hpcbpx.numerics import sum_kernels
+
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr(sum_kernels, "_run", jit._PublicKernel(sum_kernels._run.py_func))
+    rows = np.array([[1.0, 2.0], [10.0, 20.0], [0.0, 0.0]])
+    slots = slots_in(rows, np.array([[row, row + 1, 0, 2] for row in range(3)]))
+    arithmetic_for(rows.dtype, rows.dtype, None).run_sums(
+        Sums.of([(2, [(0, 1), (1, -2)])]), slots, rows.dtype
+    )
+    assert rows[2].tolist() == [-19, -38]
+    assert list(tmp_path.rglob("*.nbc"))
 
 
 def test_a_disabled_compiler_is_named(monkeypatch):
