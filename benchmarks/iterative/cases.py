@@ -47,7 +47,7 @@ _WAYS = {
     for name, player, waits in (
         ("mpi-p2p", "plain.PointToPoint", NAPS),
         ("mpi-collective", "plain.Collective", NAPS),
-        ("pylops", "pylops.Pylops", ("nap10", "nap50", "nap200")),  # It waits inside MPI's collectives.
+        ("pylops", "pylops.Pylops", ("spin", "nap50", "nap200")),  # It waits inside MPI's collectives.
     )
     for waiting in waits
 }
