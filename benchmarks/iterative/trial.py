@@ -6,6 +6,7 @@ checks each result, and appends each run to `runs` as a line of JSON.
 
 import importlib
 import json
+import math
 import os
 import threading
 import time
@@ -43,8 +44,7 @@ class Trial:
     ) -> dict[str, Any]:
         """Alternate A·x and Aᵀ·y, as a solver does. Each is checked as it arrives, off the clock."""
         latencies: tuple[list[float], list[float]] = [], []
-        error, sent = 0.0, self.ranks.bytes_sent()
-        end = time.perf_counter() + seconds
+        error, end, sent = 0.0, math.inf, self.ranks.bytes_sent()
         while len(latencies[0]) < fewest or time.perf_counter() < end:
             self.turn += 1
             for transposed in (False, True):
@@ -55,6 +55,8 @@ class Trial:
                 error = max(error, self.vectors.error(transposed, self.turn, found))
             if cut_off and cut_off.is_set():
                 break
+            # The length counts from the first pair's end: Dask takes 5 s to give a frozen node up.
+            end = min(end, time.perf_counter() + seconds)
         moved = (self.ranks.bytes_sent() - sent) / (2 * len(latencies[0]))
         return {"directions": latencies, "bytes_per_product": moved} | verdict(error)
 
@@ -78,13 +80,7 @@ class Trial:
                 return self.series(seconds)
         with self.ranks.freezer(self.patience) as (freeze, thawed):
             freeze()
-            run = self.series(seconds, cut_off=thawed)
-            # Dask needs longer than the series to give a node up. Its products after that are timed too.
-            if run["directions"][0][0] > seconds and not thawed.is_set() and run["status"] == "ok":
-                rest = self.series(seconds / 2, cut_off=thawed)
-                joined = [a + b for a, b in zip(run["directions"], rest["directions"], strict=True)]
-                run = rest | {"directions": joined}
-            return self._unless_cut_off(run, thawed)
+            return self._unless_cut_off(self.series(seconds, cut_off=thawed), thawed)
 
     def _unless_cut_off(self, run: dict[str, Any], thawed: threading.Event) -> dict[str, Any]:
         if thawed.is_set() and run["status"] == "ok":

@@ -37,11 +37,13 @@ class Dask(Player):
             self.client.submit(self.matrix.fetch, *place, workers=[f"node-{node}"], pure=False)
             for node, place in enumerate(self.matrix.strips(self.nodes))
         ]
-        wait(self.strips)
-        # Dask's own choice of workers for copies is uneven.
-        for node, strip in enumerate(self.strips if self.copies > 1 else []):
-            homes = [f"node-{(node + step) % self.nodes}" for step in range(self.copies)]
-            self.client.replicate([strip], self.copies, workers=homes)
+        # A task leaves a copy of its input where it ran. `replicate` would spread the copies unevenly.
+        users = [
+            self.client.submit(len, strip, workers=[f"node-{(node + step) % self.nodes}"], pure=False)
+            for node, strip in enumerate(self.strips)
+            for step in range(self.copies)
+        ]
+        wait(users)
 
     def times(self, transposed: bool, x: np.ndarray) -> np.ndarray:
         adding = transposed != self.matrix.is_wide
