@@ -27,7 +27,7 @@ _LEAVING_SECONDS = 1.0
 _HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
 
 
-def prepare_rank(launch: Launch, survive_deaths: bool = True) -> str:
+def prepare_rank(launch: Launch) -> str:
     """Fork the holder, and ready MPI without starting it. Returns the library's name."""
     if launch.rank:
         hold_worker()
@@ -36,7 +36,7 @@ def prepare_rank(launch: Launch, survive_deaths: bool = True) -> str:
             hold_master(kill_step)
         end_with_launcher()
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # set-up blocks in MPI, and has nothing to clean up
-    apply_settings(survive_deaths)
+    apply_settings()
     library = mpi_library()
     if library is None:
         raise InputError(f"a launcher started several ranks, but no MPI library was found; {INSTALL_MPI}")
@@ -84,7 +84,7 @@ def starting_mpi(launch: Launch, library: str, timeout: float, threads: bool = F
 
 
 def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console: Console) -> NoReturn:
-    library = prepare_rank(launch, survive_deaths=options.tolerate != 0)
+    library = prepare_rank(launch)
     from mpi4py import MPI
 
     from hpcbpx.transport import mpi_exit

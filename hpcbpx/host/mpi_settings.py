@@ -19,8 +19,6 @@ _ALWAYS = {
     # Only shared windows are used, and this component prints errors while declining them.
     "OMPI_MCA_osc": "^ucx",
 }
-# UCX 1.20 aborts the process that copies a message out of a dead one.
-_WITHOUT_CROSS_PROCESS_COPY = {"UCX_MODULES": "^cma"}
 
 # MPICH gives each rank a queue of cells in /dev/shm. Messages to frozen ranks keep their cells, so more
 # cells let a job survive more frozen ranks on a host.
@@ -35,9 +33,9 @@ _MOVABLE_QUEUES = {"UCX_POSIX_DIR": 16 << 20, "OMPI_MCA_btl_vader_backing_direct
 _SPARE_BYTES = 20 << 20
 
 
-def apply_settings(survive_deaths: bool) -> None:
+def apply_settings() -> None:
     """Call it before the MPI library is loaded, since UCX reads some of them at that moment."""
-    settings = _ALWAYS | (_WITHOUT_CROSS_PROCESS_COPY if survive_deaths else {})
+    settings = dict(_ALWAYS)
     # All ranks of a host must choose alike. So this goes by the size of /dev/shm, not by what is free in it.
     if _queue_bytes(_MORE_CELLS) <= _LARGEST_SHARE_FOR_MORE_CELLS * _shared_memory_size():
         settings[_CELLS] = str(_MORE_CELLS)

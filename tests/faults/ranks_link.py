@@ -69,6 +69,7 @@ def lead(link):
 
 def main():
     world = MPI.COMM_WORLD
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)  # Open MPI's way to end the job quietly begins with one
     mpi_session.Window = WatchedWindow
     mpi_session.MasterLink, mpi_session.WorkerLink = map(watching, (mpi_link.MasterLink, mpi_link.WorkerLink))
     if world.rank == FAILING:
@@ -84,7 +85,6 @@ def main():
     session.stop(0.0)
     world.recv(source=FAILING)  # a worker that has failed still leaves when it is told to
     print(json.dumps(seen | {"worker": world.recv(source=HEALTHY)}), flush=True)
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
     abort(0)
 
 

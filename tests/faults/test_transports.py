@@ -1,6 +1,7 @@
 """Failures inside MPI and inside workers, and the transports that a library does not choose by itself."""
 
 import json
+import os
 import signal
 import sys
 from pathlib import Path
@@ -65,7 +66,9 @@ def test_freeing_windows_does_not_hold_up_an_abort():
 def test_a_worker_killed_while_it_sends(problem):
     command = sabotaged({2: ["in_transfer", signal.SIGKILL, "send", 1]})
     options = IN_ROUNDS_ON_THREE_NODES
-    with Multiplication(problem.directory, 4, *options, command=command, env=the_other_transport()) as job:
+    # UCX 1.20, which is in Open MPI's wheel, would abort when it copies out of a dead process.
+    env = {} if "HPCBPX_TRANSPORT" in os.environ else the_other_transport() | {"UCX_MODULES": "^cma"}
+    with Multiplication(problem.directory, 4, *options, command=command, env=env) as job:
         job.await_set_up()
         report = problem.assert_solved(job)
     assert [node["lost_ranks"] for node in report["node_details"]] == [[], [2], []]

@@ -19,7 +19,7 @@ def settings(monkeypatch):
         monkeypatch.setattr(
             shutil, "disk_usage", lambda _: SimpleNamespace(total=total << 20, free=free << 20)
         )
-        mpi_settings.apply_settings(survive_deaths=True)
+        mpi_settings.apply_settings()
         return os.environ
 
     return apply
