@@ -27,6 +27,7 @@ def mpiexec() -> list[str]:
 
 def environment(contender: Contender) -> dict[str, str]:
     variables = {name: value for name, value in os.environ.items() if name not in THREAD_VARIABLES}
+    variables.pop("PYTHONDONTWRITEBYTECODE", None)  # or every rank of every launch compiles its imports
     variables["UCX_TLS"] = "sm,self"
     if contender.name == ONE_CORE:
         variables |= dict.fromkeys(THREAD_VARIABLES, "1")
