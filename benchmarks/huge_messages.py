@@ -5,7 +5,7 @@ import math
 import numpy as np
 from mpi4py import MPI
 
-from hpcbpx.engine.coordinator import Link
+from hpcbpx.engine.link import Link
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.protocol.messages import Load, Location, Multiply, Order, Status, part_of
 from hpcbpx.transport.mpi_session import Session

@@ -73,12 +73,19 @@ class Cluster:
         self._uses_mpi = False
         self._errors_are_shared = False
         self._report: dict[str, Any] | None = None
+        self._replaced_report: dict[str, Any] | None = None
 
     @property
     def report(self) -> dict[str, Any] | None:
         """Describes the last product, with the keys of the command's ``--report``."""
         nodes = self._nodes
-        return (nodes.report() if nodes else None) or self._report
+        latest = nodes.report() if nodes else None
+        return self._report if latest is None or latest is self._replaced_report else latest
+
+    @report.setter
+    def report(self, report: dict[str, Any] | None) -> None:
+        self._replaced_report = self._nodes.report() if self._nodes else None
+        self._report = report
 
     def __enter__(self) -> Self | None:
         if self._nodes:
@@ -129,9 +136,12 @@ class Cluster:
         chosen = self._defaults.updated(options)
         return self._open().call(Products.multiply, *read_both(a, b, chosen), chosen)
 
-    def load(self, a: Any, **options: Any) -> Resident:
-        """Take a snapshot of A and leave it, encoded, on the nodes. The keywords are those of `multiply`."""
-        return Resident(self._open(), a, self._defaults.updated(options))
+    def load(self, a: Any, *, fill: float | None = None, **options: Any) -> Resident:
+        """Leave A, encoded, on the nodes. It is an array, or "FILE[:DATASET]" as the command takes it.
+
+        `fill` replaces a file's missing cells. The other keywords are those of `multiply`.
+        """
+        return Resident(self._open(), a, self._defaults.updated(options), fill)
 
     def _open(self) -> Handle[Products]:
         nodes = self._nodes
@@ -144,5 +154,4 @@ class Cluster:
             try:
                 nodes.close(error)
             finally:
-                self._nodes = None
-                self._report = nodes.report() or self._report
+                self._report, self._nodes = self.report, None

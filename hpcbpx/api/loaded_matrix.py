@@ -3,37 +3,48 @@
 import numpy as np
 
 from hpcbpx.api.products import Products
-from hpcbpx.engine.arrays import ArrayMatrix, copy_block
-from hpcbpx.engine.product import Product
-from hpcbpx.engine.staging import ResidentForms
+from hpcbpx.caller import warn
+from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.host.cores import fitted_blas
+from hpcbpx.io.operands import open_operand
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
+from hpcbpx.resident.forms import ResidentMatrix
+from hpcbpx.resident.source import FileSource, Snapshot, Source
+
+_SNAPSHOT_SHARE = 0.5  # of the master's budget; the rest is for the stripes on their way
 
 
 class LoadedMatrix:
-    """A snapshot of A, and a record of the pieces of it that the nodes hold."""
+    """Loads an array, or an operand named as for the command, and runs its products."""
 
-    def __init__(self, products: Products, a: ArrayMatrix, options: Options) -> None:
-        arithmetic_for(a.array.dtype, a.array.dtype, options.modulus)  # refuses a type before it is copied
+    def __init__(self, products: Products, a: np.ndarray | str, options: Options, fill: float | None) -> None:
         self._products = products
-        self._a = a if products.gets_copies and a.array.dtype.isnative else _snapshot(a)
-        self._forms: ResidentForms = {}
-        column = ArrayMatrix(np.empty((a.shape[0], 1), a.dtype))
+        coordinator = products.coordinator
+        if isinstance(a, str):
+            operand = open_operand(a, fill=fill)
+            source: Source = FileSource(operand)
+        else:
+            arithmetic_for(a.dtype, a.dtype, options.modulus)  # refuses a type before it is copied
+            room = int(
+                _SNAPSHOT_SHARE * coordinator.layout.budget(coordinator.layout.nodes, options.memory).master
+            )
+            is_private = products.gets_copies and a.nbytes <= room
+            source = Source(ArrayMatrix(a)) if is_private else Snapshot(a, room)
         with fitted_blas(products.blas_threads):
-            Product(products.coordinator, self._a, column, options, self._forms).preload()
+            self._matrix = ResidentMatrix(coordinator, source, options, for_operator=isinstance(a, str))
+        for note in operand.notes if isinstance(a, str) else ():
+            if note.startswith("warning: "):
+                warn(f"{operand.label}: {note.removeprefix('warning: ')}")
 
-    def multiply(self, b: ArrayMatrix, options: Options) -> np.ndarray:
-        product = Product(self._products.coordinator, self._a, b, options, self._forms)
-        return self._products.run(product, (self._a.shape[1], b.shape[1]))
+    def describe(self) -> tuple[tuple[int, int], np.dtype]:
+        """The shape, and the floating-point type of the operator."""
+        return self._matrix.shape, self._matrix.float_type
+
+    def multiply(self, b: np.ndarray, transpose: bool, conjugate: bool, options: Options) -> np.ndarray:
+        with fitted_blas(self._products.blas_threads):
+            result, self._products.make_report = self._matrix.multiply(b, transpose, conjugate, options)
+        return result
 
     def close(self) -> None:
-        for part in self._forms.values():
-            self._products.coordinator.release(part.key)
-        self._forms.clear()
-
-
-def _snapshot(a: ArrayMatrix) -> ArrayMatrix:
-    copy = np.empty(a.shape, a.dtype)
-    copy_block(copy, a.array)
-    return ArrayMatrix(copy)
+        self._matrix.close()

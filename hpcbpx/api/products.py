@@ -1,15 +1,14 @@
 """The master's side of a Cluster: it runs products, and keeps the last one's report."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from hpcbpx.caller import warn
-from hpcbpx.engine.arrays import ArrayMatrix, ArraySink
+from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.engine.in_memory import run_in_memory
 from hpcbpx.engine.product import Product
-from hpcbpx.engine.report import failure_warnings
-from hpcbpx.errors import RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.options import Options
 
@@ -22,25 +21,18 @@ class Products:
         self.blas_threads = blas_threads
         self.gets_copies = gets_copies
         """Whether arrays among the arguments are copies already, since the user is in another process."""
-        self.report: dict[str, Any] | None = None
+        self.make_report: Callable[[], dict[str, Any] | None] = lambda: None
+        """For the last product. A solver reads few reports, so each is made only when it is read."""
+        self._made: tuple[object, dict[str, Any] | None] = None, None
+
+    @property
+    def report(self) -> dict[str, Any] | None:
+        make = self.make_report
+        if self._made[0] is not make:
+            self._made = make, make()
+        return self._made[1]
 
     def multiply(self, a: ArrayMatrix, b: ArrayMatrix, options: Options) -> np.ndarray:
-        return self.run(Product(self.coordinator, a, b, options, None), (a.shape[1], b.shape[1]))
-
-    def run(self, product: Product, shape: tuple[int, int]) -> np.ndarray:
-        """Return the product's result, which has this shape."""
-        for message in product.warnings:
-            warn(message)
-        try:
-            sink = ArraySink(shape, product.arithmetic.result_type)
-        except MemoryError:
-            raise RunError(
-                f"C would be {shape[0]} × {shape[1]}, which does not fit in rank 0's memory; "
-                "check which way round the operands are, or let 'hpcbpx multiply' write it to a file"
-            ) from None
         with fitted_blas(self.blas_threads):
-            product.run(sink)
-        self.report = product.report()
-        for message in failure_warnings(self.report):
-            warn(message)
-        return sink.array
+            result, self.make_report = run_in_memory(Product(self.coordinator, a, b, options))
+        return result

@@ -1,15 +1,22 @@
 """The user's side of a resident matrix. loaded_matrix.py has the master's side."""
 
-from typing import Any, Self
+import numbers
+import os
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
 from hpcbpx.api.handle import Handle
 from hpcbpx.api.loaded_matrix import LoadedMatrix
-from hpcbpx.api.operands import read_left, read_right
+from hpcbpx.api.operands import read_right
 from hpcbpx.api.products import Products
 from hpcbpx.errors import InputError
+from hpcbpx.io.in_memory import as_array
 from hpcbpx.options import Options
+
+if TYPE_CHECKING:
+    from scipy.sparse.linalg import LinearOperator
 
 _CLOSED = "this resident matrix is closed, or its Cluster is; load it again"
 
@@ -17,11 +24,18 @@ _CLOSED = "this resident matrix is closed, or its Cluster is; load it again"
 class Resident:
     """An A that stays on the nodes. `Cluster.load` makes one."""
 
-    def __init__(self, products: Handle[Products], a: Any, options: Options) -> None:
-        matrix = read_left(a, options)
-        self._shape = matrix.shape
+    def __init__(self, products: Handle[Products], a: Any, options: Options, fill: Any) -> None:
+        is_file = isinstance(a, str | os.PathLike)
+        if fill is not None and not (is_file and isinstance(fill, numbers.Real)):
+            raise InputError(
+                f"fill must be a number, and applies to the missing cells of a file, not {fill!r}"
+            )
         self._options = options
-        self._loaded = products.create(_CLOSED, LoadedMatrix, matrix, options)
+        matrix = os.fsdecode(a) if is_file else as_array("A", a)
+        self._loaded = products.create(
+            _CLOSED, LoadedMatrix, matrix, options, None if fill is None else float(fill)
+        )
+        self._shape, self._float_type = self._loaded.call(LoadedMatrix.describe)
 
     def multiply(self, b: Any, **options: Any) -> np.ndarray:
         """Return AᵀB, with the options that A was loaded with. Only straggle and timeout may differ."""
@@ -29,7 +43,26 @@ class Resident:
         for name in sorted(options.keys() - {"straggle", "timeout"}):
             if getattr(chosen, name) != getattr(self._options, name):
                 raise InputError(f"{name} is fixed once A is loaded; pass it to load instead")
-        return self._loaded.call(LoadedMatrix.multiply, read_right(self._shape, b, chosen), chosen)
+        right = read_right(self._shape[::-1] if chosen.no_transpose else self._shape, b, chosen)
+        return self._loaded.call(
+            LoadedMatrix.multiply, right.array, not chosen.no_transpose, chosen.conjugate, chosen
+        )
+
+    @cached_property
+    def operator(self) -> "LinearOperator":
+        """A as a SciPy `LinearOperator`, with the shape that it was given in, and a floating-point type."""
+        from hpcbpx.api.operator import ResidentOperator
+
+        if self._options.modulus:
+            raise InputError(
+                "an operator works in floating point, so it has no modulus; use multiply instead"
+            )
+        loaded, options = self._loaded, self._options
+
+        def multiply(x: np.ndarray, transpose: bool, conjugate: bool) -> np.ndarray:
+            return loaded.call(LoadedMatrix.multiply, x, transpose, conjugate, options)
+
+        return ResidentOperator(multiply, self._shape, self._float_type)
 
     def close(self) -> None:
         """Free the snapshot, and its room on the nodes."""

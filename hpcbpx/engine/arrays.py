@@ -83,6 +83,30 @@ class Conjugated:
         return np.conjugate(self.matrix.read(rows, columns, out), out=out)
 
 
+@dataclass(frozen=True, eq=False)
+class Transposed:
+    """The transpose of an operand."""
+
+    matrix: Matrix
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[1], self.matrix.shape[0]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.matrix.dtype
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        return ArrayMatrix(self.matrix.read(columns, rows).T).read(slice(None), slice(None), out)
+
+
+def transposed(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, ArrayMatrix):
+        return ArrayMatrix(matrix.array.T)
+    return matrix.matrix if isinstance(matrix, Transposed) else Transposed(matrix)
+
+
 class ArraySink:
     """Collects C in memory."""
 

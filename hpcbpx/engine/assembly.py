@@ -11,16 +11,18 @@ from hpcbpx.host import scratch
 from hpcbpx.numerics.conditioning import Conditioned
 from hpcbpx.numerics.recipes import decode
 from hpcbpx.numerics.sums import slots_in
-from hpcbpx.numerics.verification import Probes, Verifier, probe_groups, symbol_is_right
+from hpcbpx.numerics.verification import (
+    DECODED_SLACK,
+    PLAIN_SLACK,
+    Probes,
+    Verifier,
+    probe_groups,
+    symbol_is_right,
+)
 from hpcbpx.plan.pieces import A, CodedBlock, Piece, View
 from hpcbpx.plan.tiling import Symmetry
 from hpcbpx.plan.work import Cell, Plan, Segment
 from hpcbpx.scheduler.events import Answer, Check
-
-# A decoded cell is held to the bound itself, since a false alarm only has it computed again.
-# A node is accused only of errors that rounding cannot explain.
-_DECODED_SLACK = 1.0
-_PLAIN_SLACK = 4.0
 
 
 def pack_columns(values: np.ndarray, columns: Sequence[range], scales: np.ndarray | None) -> np.ndarray:
@@ -125,7 +127,7 @@ class Assembly:
             cell,
             *(x.unscales if scaled else None for x, scaled in zip(self._operands, self._scaled, strict=True)),
         )
-        slack = _DECODED_SLACK if decoded else _PLAIN_SLACK
+        slack = DECODED_SLACK if decoded else PLAIN_SLACK
         if self._by_rows:
             right = self._verifier.accepts(target.T, cell.stripe.depth, [cell.span], rows, slack)
         else:
@@ -182,7 +184,7 @@ class Assembly:
                 self._arithmetic,
                 values,
                 [(self._view(a), self._view(b)) for a, b in part.factors],
-                _PLAIN_SLACK,
+                PLAIN_SLACK,
             )
             for part, values in parts
             if values.size

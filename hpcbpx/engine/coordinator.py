@@ -1,53 +1,35 @@
-"""Carry out the scheduler's commands over a link to the workers, and tell it what happens."""
+"""The master's hold on its workers: their link, their scheduler and their memory."""
 
+import contextlib
 import itertools
-from collections import deque
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
-from typing import Protocol
 
 import numpy as np
 
+from hpcbpx.engine.direct import DirectJobs
 from hpcbpx.engine.event_log import new_scheduler
-from hpcbpx.engine.orders import Access, Translator
+from hpcbpx.engine.link import Link
+from hpcbpx.engine.orders import Access
+from hpcbpx.engine.round_run import Numbers, RoundRun, event_of
 from hpcbpx.engine.tally import Tally
-from hpcbpx.errors import InputError, RunError
+from hpcbpx.errors import InputError
 from hpcbpx.plan.layout import Layout, Node
-from hpcbpx.plan.pieces import Piece
-from hpcbpx.protocol.messages import Drill, Job, Location, Order, Ping, Place, Reply, Stop, array_at
+from hpcbpx.protocol.messages import (
+    ROUND_TICKETS,
+    Drill,
+    Location,
+    Ping,
+    Place,
+    Reply,
+    Stop,
+    array_at,
+)
 from hpcbpx.scheduler import events
 from hpcbpx.scheduler.records import Kind
 from hpcbpx.scheduler.states import WorkerState
 
 _PLAIN_ACCESS = Access()
-
-
-class Link(Protocol):
-    """The master's end of the messages: over MPI, in one process, or in virtual time."""
-
-    in_process: bool
-    """Workers can read the master's own arrays."""
-    shared_memory: np.ndarray | None
-    """The window that the master shares with a node."""
-
-    def now(self) -> float: ...
-
-    def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
-        """Never waits for the worker. `pieces` makes the data of each load, by ticket."""
-
-    def receive(self, until: float) -> Reply | None:
-        """The next reply from any worker, or None once the time has come."""
-
-
-class Numbers(Protocol):
-    """What an `Assembly` does. A simulation of time alone does without."""
-
-    def pack(self, piece: Piece) -> np.ndarray: ...
-
-    def store(self, answers: Sequence[events.Answer], payload: np.ndarray | None) -> None: ...
-
-    def settle(self, check: events.Check) -> tuple[int, ...] | None: ...
 
 
 class Coordinator:
@@ -58,19 +40,55 @@ class Coordinator:
         self.layout = layout
         self.threads = threads
         self.scheduler = new_scheduler(layout.workers, layout.budgets)
+        self.jobs = DirectJobs(link)
         self.new_key = itertools.count().__next__
         self._drills: dict[int, float] = {}
 
-    def begin_product(self, nodes: Sequence[Node], speeds: Mapping[int, float]) -> None:
+    @property
+    def free_layout(self) -> Layout:
+        """The layout without the room that resident matrices have reserved."""
+        sizes = tuple(size - self.reserved(window) for window, size in enumerate(self.layout.budgets))
+        return self.layout if sizes == self.layout.budgets else replace(self.layout, budgets=sizes)
+
+    def begin_product(self, nodes: Sequence[Node], speeds: Sequence[tuple[int, float]]) -> None:
         """`speeds` makes these nodes act as stragglers, which the scheduler must find out for itself."""
-        if beyond := [node for node in speeds if node >= len(nodes)]:
+        if beyond := [node for node, _ in speeds if node >= len(nodes)]:
             raise InputError(f"cannot make node {beyond[0]} straggle: the nodes are 0 to {len(nodes) - 1}")
-        wanted = {rank: speed for node, speed in speeds.items() for rank in nodes[node].ranks}
+        wanted = {rank: speed for node, speed in speeds for rank in nodes[node].ranks}
         for rank in sorted(wanted.keys() | self._drills.keys()):
             if wanted.get(rank, 1.0) != self._drills.get(rank, 1.0):
                 self.link.send(rank, [Drill(wanted.get(rank, 1.0))], {})
         self._drills = wanted
         self.scheduler.handle(events.ProductBegan(self.link.now()))
+
+    @contextlib.contextmanager
+    def attending(self, nodes: Sequence[Node], speeds: Sequence[tuple[int, float]]) -> Iterator[None]:
+        """A product that is made of direct jobs."""
+        self.begin_product(nodes, speeds)
+        self.jobs.come_back()
+        try:
+            self.catch_up()
+            yield
+        finally:
+            self.jobs.leave()
+
+    def hear(self, until: float) -> Reply | None:
+        """Outside a round: take in the next reply, unless the time comes first."""
+        if reply := self.link.receive(until):
+            if reply.ticket >= ROUND_TICKETS:
+                self.jobs.on_reply(reply)
+            else:
+                self.scheduler.handle(event_of(reply, self.link.now()))
+        return reply
+
+    def catch_up(self) -> None:
+        """Take in the replies that have come."""
+        while self.hear(self.link.now()):
+            pass
+
+    def blame(self, ranks: Iterable[int]) -> None:
+        """These ranks gave wrong answers to direct jobs."""
+        self.scheduler.handle(events.Blamed(self.link.now(), tuple(sorted(ranks))))
 
     def run(
         self,
@@ -81,10 +99,9 @@ class Coordinator:
         on_progress: Callable[[float], None] | None = None,
     ) -> None:
         """`on_progress` gets the share of the round's cells that are verified."""
-        while reply := self.link.receive(self.link.now()):  # those that came between rounds
-            self.scheduler.handle(_event_of(reply, self.link.now()))
+        self.catch_up()
         round_ = replace(round_, in_place=frozenset(access.in_place), readable=frozenset(access.readers))
-        _Run(self, round_, numbers, tally, access).play(on_progress)
+        RoundRun(self.link, self.scheduler, self.jobs, round_, numbers, tally, access).play(on_progress)
 
     def lend(
         self, key: int, shape: tuple[int, int], dtype: np.dtype, limit: int
@@ -103,6 +120,19 @@ class Coordinator:
                 return array_at(location, memory), location, filled
         return None
 
+    def reserve(self, window: int, key: int, size: int, limit: int) -> int | None:
+        """Take room from the far end of a window until the key is released. Returns its offset."""
+        match self.scheduler.handle(
+            events.RoomWanted(self.link.now(), window, key, size, limit, lasting=True)
+        ):
+            case [events.Room(offset)]:
+                return offset
+        return None
+
+    def reserved(self, window: int) -> int:
+        """How far the reservations reach from the end of a window."""
+        return self.scheduler.state.arenas[window].reserved
+
     def release(self, key: int, keep: bool = False) -> None:
         """Free the room of an operand on all nodes. With `keep`, only when another operand needs it."""
         self.scheduler.handle(events.OperandReleased(self.link.now(), key, keep))
@@ -119,8 +149,7 @@ class Coordinator:
         """Returns the ranks that have not left by then."""
         deadline, workers = self.link.now() + seconds, self.scheduler.state.workers
         awaited = {rank for rank in self._owing(Kind.STOP) if workers[rank].state is not WorkerState.LOST}
-        while awaited and (reply := self.link.receive(deadline)):
-            self.scheduler.handle(_event_of(reply, self.link.now()))
+        while awaited and (reply := self.hear(deadline)):
             if workers[reply.rank].state is WorkerState.LOST or not self._owing(Kind.STOP, [reply.rank]):
                 awaited.discard(reply.rank)
         return self._owing(Kind.STOP)
@@ -134,75 +163,3 @@ class Coordinator:
         return sorted(
             rank for rank in ranks or workers if any(job.kind is kind for job in workers[rank].jobs.values())
         )
-
-
-def _event_of(reply: Reply, now: float) -> events.Replied:
-    return events.Replied(now, reply.rank, reply.ticket, reply.status, reply.seconds, reply.failure)
-
-
-class _Run:
-    """One round under way."""
-
-    def __init__(
-        self, coordinator: Coordinator, round_: events.Round, numbers: Numbers, tally: Tally, access: Access
-    ) -> None:
-        self._link, self._scheduler = coordinator.link, coordinator.scheduler
-        self._round, self._numbers, self._tally = round_, numbers, tally
-        self._translator = Translator(self._scheduler.state.round_number + 1, round_.plan, access)
-        self._checks: deque[events.Check] = deque()
-
-    def play(self, on_progress: Callable[[float], None] | None) -> None:
-        link, scheduler = self._link, self._scheduler
-        try:
-            self._tell(events.RoundBegan(link.now(), self._round))
-            while not scheduler.finished:
-                if self._checks:
-                    self._check(self._checks.popleft(), on_progress)
-                elif reply := link.receive(scheduler.wake_at):
-                    self._tally.messages += 1
-                    self._tell(_event_of(reply, link.now()), reply.payload)
-                else:
-                    self._tell(events.TimePassed(link.now()))
-        finally:
-            self._tally.cutoffs.append(link.now())
-            self._tell(events.RoundEnded(link.now()))
-
-    def _check(self, check: events.Check, on_progress: Callable[[float], None] | None) -> None:
-        if (wrong := self._numbers.settle(check)) is None:
-            self._tally.count_verified(check)
-        self._tell(events.Checked(self._link.now(), check.cell.number, wrong))
-        if on_progress:
-            ledger, left = self._scheduler.state.ledger, self._link.now()
-            on_progress(1 - len(ledger.unverified) / len(ledger.cells))
-            self._tell(events.MasterWasAway(self._link.now(), self._link.now() - left))
-
-    def _tell(self, event: events.Event, payload: np.ndarray | None = None) -> None:
-        commands = self._scheduler.handle(event)
-        # Workers get their next batches before the master turns to its own work.
-        self._send([command for command in commands if isinstance(command, events.RoundOrder)])
-        for command in commands:
-            self._tally.count(command, self._round.plan, event.time)
-            match command:
-                case events.Store():
-                    self._numbers.store(command.answers, payload)
-                case events.Check():
-                    self._checks.append(command)
-                case events.Fail():
-                    raise RunError(command.message, *command.details)
-
-    def _send(self, commands: list[events.RoundOrder]) -> None:
-        pieces = {
-            (each.rank, each.ticket): each.piece for each in commands if isinstance(each, events.SendPiece)
-        }
-        addressed = [pair for command in commands for pair in self._translator.orders_for(command)]
-        # Packing takes time, so the order matters: nobody's first batch waits for another's second.
-        for rank, pairs in itertools.groupby(addressed, lambda pair: pair[0]):
-            orders = [order for _, order in pairs]
-            tickets = tuple(order.ticket for order in orders if isinstance(order, Job))
-            packers: dict[int, Callable[[], np.ndarray]] = {
-                ticket: partial(self._numbers.pack, pieces[rank, ticket])
-                for ticket in tickets
-                if (rank, ticket) in pieces
-            }
-            self._link.send(rank, orders, packers)
-            self._scheduler.handle(events.OrdersLeft(self._link.now(), rank, tickets))

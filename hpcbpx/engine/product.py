@@ -12,7 +12,7 @@ from hpcbpx.engine.arrays import Conjugated, TransposedSink, mirror_image
 from hpcbpx.engine.assembly import Assembly
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.reading import packed_shape
-from hpcbpx.engine.report import failure_warnings, make_report
+from hpcbpx.engine.report import failure_warnings, make_report, plain_operations
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.staging import ResidentForms, Staging
 from hpcbpx.engine.tally import Tally
@@ -22,6 +22,7 @@ from hpcbpx.numerics.conditioning import restore
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
 from hpcbpx.plan.pieces import A
+from hpcbpx.plan.rounds import budget_for
 from hpcbpx.plan.tiling import Tile, Tiling
 from hpcbpx.plan.work import Shape
 
@@ -33,7 +34,8 @@ class Product:
     """AᵀB for A of shape (depth, rows) and B of shape (depth, columns). Passing `a is b` means a Gram matrix.
 
     Creating one checks the options. With `resident`, A stays on the nodes. With `direct`, nodes read
-    the operands from their files.
+    the operands from their files. A product that is part of another shares its `tally`, and uses at most
+    `node_room` bytes of each node for pieces.
     """
 
     def __init__(
@@ -44,12 +46,14 @@ class Product:
         options: Options,
         resident: ResidentForms | None = None,
         direct: bool = False,
+        tally: Tally | None = None,
+        node_room: int | None = None,
     ) -> None:
         self.arithmetic = arithmetic_for(a.dtype, b.dtype, options.modulus)
         self.shape = Shape(a.shape[0], a.shape[1], b.shape[1])
         self.setting = setting = Setting.of(
-            coordinator.layout, options, self.shape, self.arithmetic, a is b, resident is not None
-        )
+            coordinator.free_layout, options, self.shape, self.arithmetic, a is b, resident is not None
+        ).within(node_room)
         if options.conjugate and a.dtype.kind == "c":
             a = Conjugated(a)
         self._coordinator = coordinator
@@ -59,16 +63,14 @@ class Product:
         self._step = step = setting.tiling().step
         self._first_plan = setting.plan(step, setting.problem.gram and step.rows == self.shape.rows)
         self.warnings = [*setting.scheme.warnings, *self._first_plan.warnings]
-        coordinator.begin_product(setting.nodes, dict(options.straggle))
-        self._tally = Tally.within(setting.budget.master)
+        coordinator.begin_product(setting.nodes, options.straggle)
+        self._tally = tally or Tally.within(setting.budget.master)
         self._phases = dict.fromkeys(("read", "multiply", "write"), 0.0)
         self._began = coordinator.link.now()
 
     @property
     def operations(self) -> float:
-        """Those of a plain GEMM, whatever the scheme spends or symmetry saves."""
-        per_term = 8.0 if self.arithmetic.result_type.kind == "c" else 2.0
-        return per_term * self.shape.depth * self.shape.rows * self.shape.columns
+        return plain_operations(self.shape, self.arithmetic)
 
     def run(self, sink: Sink, on_progress: Progress | None = None) -> None:
         self._began = self._coordinator.link.now()
@@ -91,10 +93,12 @@ class Product:
         finally:
             self._staging.release_all()
 
-    def preload(self) -> None:
-        """Put a resident A on the nodes, if all of it fits there."""
+    def preload(self) -> int:
+        """Put a resident A on the nodes. If it does not fit, returns the budget that it needs, or else 0."""
+        if self._step != self.setting.problem.shape:
+            return budget_for(self.setting.scheme, self.setting.problem)
         (depth, width), plan = self._matrices[0].shape, self._first_plan
-        if depth and width and self._step == self.setting.problem.shape:
+        if depth and width:
             a = self._staging.hold(A, plan, slice(0, depth), slice(0, width))
             assembly = Assembly(plan, a.operand, a.operand, self._coordinator.threads, a.probes)
             round_ = replace(self._staging.round(plan, a, a), preload=True)
@@ -104,6 +108,7 @@ class Product:
                 )
             finally:
                 self._staging.release_all()
+        return 0
 
     def report(self) -> dict[str, Any]:
         state, now = self._coordinator.scheduler.state, self._coordinator.link.now()
@@ -111,7 +116,6 @@ class Product:
         return report | {
             "code": self._first_plan.code,
             "phases": self._phases,
-            "gflops": self.operations / max(report["seconds"], 1e-9) / 1e9,
             "warnings": self.warnings + failure_warnings(report),
         }
 

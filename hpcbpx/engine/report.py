@@ -5,6 +5,7 @@ from typing import Any
 
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import WAYS, Tally
+from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.plan.work import Role, Shape
 from hpcbpx.scheduler import blame, timing
 from hpcbpx.scheduler.records import Worker
@@ -15,6 +16,11 @@ from hpcbpx.version import __version__
 FORMAT_VERSION = 1
 SLOW = 0.6
 """A node is called slow below this share of the median speed."""
+
+
+def plain_operations(shape: Shape, arithmetic: Arithmetic) -> float:
+    """Those of a plain GEMM, whatever the scheme spends or symmetry saves."""
+    return (8.0 if arithmetic.result_type.kind == "c" else 2.0) * shape.depth * shape.rows * shape.columns
 
 
 def make_report(
@@ -31,6 +37,7 @@ def make_report(
         "columns": shape.columns,
         "dtype": setting.problem.arithmetic.result_type.name,
         "seconds": seconds,
+        "gflops": plain_operations(shape, setting.problem.arithmetic) / max(seconds, 1e-9) / 1e9,
         "rounds": len(tally.cutoffs),
         "recovered_fraction": tally.fraction(Role.PARITY),
         "reassigned_fraction": tally.fraction(Role.REASSIGNED),

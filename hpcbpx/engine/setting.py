@@ -53,6 +53,12 @@ class Setting:
         scheme = choose_scheme(options, len(nodes))
         return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
 
+    def within(self, node_room: int | None) -> "Setting":
+        """With no more than this of each node's window."""
+        if node_room is None:
+            return self
+        return replace(self, budget=replace(self.budget, window=min(self.budget.window, node_room)))
+
     def tiling(self, fixed: tuple[int, int] | None = None) -> Tiling:
         """`fixed` gives the rows and columns of the tiles, where a checkpoint has settled them."""
         step = tile_for(self.scheme, self.problem, self.budget, self.symmetry is not Symmetry.NONE, fixed)

@@ -1,5 +1,6 @@
 """Real and complex floating point, through BLAS."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,6 +75,28 @@ class Floats(Arithmetic):
 
     def probe_symbol(self, symbol: np.ndarray, probes: np.ndarray) -> np.ndarray:
         return self.probe_operand(symbol, probes)
+
+
+def multiply_rows(blocks: Sequence[np.ndarray], x: np.ndarray, transpose: bool, out: np.ndarray) -> None:
+    """Set `out` to M·x, or to Mᵀ·x, where M is the blocks one below the other."""
+    top, one_vector = 0, x.shape[1] == 1
+    if transpose:
+        out[...] = 0
+    with np.errstate(all="ignore"):
+        for block in blocks:
+            rows, top = slice(top, top + len(block)), top + len(block)
+            if (
+                not transpose and one_vector
+            ):  # BLAS keeps many partial sums for a dot, so its error stays small
+                np.matmul(block, x, out=out[rows])
+            elif not transpose:
+                Floats(out.dtype).multiply(block.T, x, out[rows])
+            elif one_vector and len(block) <= _RUN:
+                out += np.matmul(block.T, x[rows])
+            else:
+                term = np.empty_like(out)
+                Floats(out.dtype).multiply(block, x[rows], term)
+                out += term
 
 
 def _multiply_in_runs(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:

@@ -146,6 +146,22 @@ def _left_inverse_modulo(matrix: np.ndarray, modulus: int) -> np.ndarray | None:
     return work[:columns, columns:]
 
 
+def linear_map(system: Unknowns, recipe: Recipe) -> np.ndarray:
+    """What `decode` does in floating point, as a matrix: each unknown from the unknowns and the symbols."""
+    given, count = system.unknowns + len(recipe.symbols), len(recipe.symbols)
+    slots = np.eye(given + 2 * count, given)
+
+    def run(sums: Sums) -> None:
+        for target, start, stop in zip(sums.targets, sums.starts, sums.starts[1:], strict=False):
+            slots[target] = sums.weights[start:stop] @ slots[sums.sources[start:stop]]
+
+    run(recipe.sums)
+    if recipe.inverse is not None and recipe.placing is not None:
+        slots[given + count :][: len(recipe.inverse)] = recipe.inverse @ slots[given : given + count]
+        run(recipe.placing)
+    return slots[: system.unknowns]
+
+
 def decode(
     system: Unknowns, recipe: Recipe, blocks: np.ndarray, symbols: np.ndarray, threads: int = 1
 ) -> None:

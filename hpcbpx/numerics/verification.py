@@ -11,6 +11,15 @@ from hpcbpx.numerics.conditioning import Conditioned, condition
 # Beyond this depth a plain GEMM's own error may pass the bound.
 _PROMISED_DEPTH = 100_000
 _PROBED_COLUMNS = 1024
+# What is decoded is held to the bound itself, since a false alarm only has it computed again.
+# A node is accused only of errors that rounding cannot explain.
+DECODED_SLACK = 1.0
+PLAIN_SLACK = 4.0
+
+
+def allowed_error(arithmetic: Arithmetic, depth: int, slack: float) -> float:
+    """For one entry, over the product of the norms of its two vectors."""
+    return slack * arithmetic.tolerance * max(1.0, depth / _PROMISED_DEPTH)
 
 
 def _span(indices: range) -> slice:
@@ -110,7 +119,7 @@ def _agree(
 ) -> bool:
     if norms is None:
         return bool((found == expected).all())
-    allowed = slack * arithmetic.tolerance * max(1.0, depth / _PROMISED_DEPTH) * columns**0.5
+    allowed = allowed_error(arithmetic, depth, slack) * columns**0.5
     with np.errstate(all="ignore"):
         return bool((np.abs(found - expected) <= allowed * norms[:, None]).all())
 

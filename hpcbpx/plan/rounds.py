@@ -76,6 +76,12 @@ def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
     return operands + 3 * c, 1.25 * (b + max(own, a * (1 + overhang) / shape.rows))
 
 
+def budget_for(scheme: Scheme, problem: Problem) -> int:
+    """A budget that holds the product in one round."""
+    master, node = _needs(scheme, problem)
+    return int(max(master / 0.8, node / 0.7)) + _LIBRARY_BYTES + 2
+
+
 def window_for(scheme: Scheme, problem: Problem) -> int:
     """A node's window for the product in one round, with room to take over work of other nodes."""
     return int(2 * _needs(scheme, problem)[1]) + _SMALL_WINDOW_BYTES

@@ -126,14 +126,18 @@ def _losses(nodes: list[int], count: int) -> Iterator[tuple[int, ...]]:
     yield from (tuple(rng.sample(nodes, count)) for _ in range(_SAMPLED_LOSSES))
 
 
-def default_mojette(nodes: int, tolerate: int, arithmetic: Arithmetic, strips: int = _STRIPS) -> Code:
-    """More lines and strips spread a loss more evenly, but decoding them adds more rounding error."""
+def default_mojette_size(nodes: int, tolerate: int, arithmetic: Arithmetic) -> tuple[int, int]:
+    """Its lines, and the most strips in each. More spread a loss more evenly, but add more rounding error."""
     if arithmetic.tolerance > 1e-10 and tolerate:
-        most_lines, strips = (8 if tolerate <= 3 else 4), min(strips, _STRIPS // 2)
+        most_lines, strips = (8 if tolerate <= 3 else 4), _STRIPS // 2
     else:
-        most_lines = 14 if tolerate <= 2 else 8
-    lines = min(nodes - tolerate, most_lines) if tolerate else 1
-    return select_code("mojette", None, lines + tolerate, tolerate, strips)
+        most_lines, strips = (14 if tolerate <= 2 else 8), _STRIPS
+    return min(nodes - tolerate, most_lines) if tolerate else 1, strips
+
+
+def default_mojette(nodes: int, tolerate: int, arithmetic: Arithmetic, strips: int = _STRIPS) -> Code:
+    lines, most_strips = default_mojette_size(nodes, tolerate, arithmetic)
+    return select_code("mojette", None, lines + tolerate, tolerate, min(strips, most_strips))
 
 
 def _array_code(scheme: Scheme, problem: Problem) -> Plan:

@@ -7,6 +7,7 @@
 | Read     | reads a piece from a file                  | DONE, SKIPPED, or FAILED with the traceback |
 | Encode   | sums pieces into a coded block             | the same                                    |
 | Multiply | computes symbols                           | the same; DONE carries the symbols          |
+| Apply    | multiplies rows of a resident matrix       | the same; DONE carries the products         |
 | Ping     | does nothing                               | DONE at once, even while it computes        |
 | Stop     | skips what it has queued, and leaves       | DONE, after its other replies               |
 | Cancel   | skips those jobs, unless they have begun   | none of its own                             |
@@ -25,6 +26,10 @@ from hpcbpx.plan.pieces import Encoding
 
 MASTER = 0
 TICKETS = 30_000  # MPI promises tags up to 32767
+ROUND_TICKETS = 20_000
+"""The tickets below this are the scheduler's, and the others are for jobs outside any round."""
+INLINE_BYTES = 1 << 16
+"""Vectors up to this size travel inside their order. More would hold much of MPI's shared buffers."""
 NO_TICKET = -1
 """In a reply that answers no job: the rank has failed as a whole, or cannot be reached."""
 
@@ -71,13 +76,26 @@ class Job:
     """Unique among a worker's unanswered jobs; it is also the tag of the job's messages."""
     round: int
 
+    @property
+    def answer_bytes(self) -> int:
+        return 0
+
+    @property
+    def is_prompt(self) -> bool:
+        """Whether a healthy worker answers it soon, whatever other workers do."""
+        return False
+
 
 @dataclass
 class Load(Job):
     """Receive a piece."""
 
-    target: Location
+    target: Place
     source: int = MASTER
+
+    @property
+    def is_prompt(self) -> bool:
+        return self.source == MASTER
 
 
 @dataclass
@@ -126,8 +144,47 @@ class Multiply(Job):
 
 
 @dataclass
+class Apply(Job):
+    """Multiply stored rows by a few vectors: answer with rows·vectors, or with `sums` rowsᵀ·vectors.
+
+    A solver sends hundreds of these in a row, so its fields are plain values that are quick to pickle.
+    """
+
+    runs: tuple[tuple[int, int], ...]
+    """The rows, as pairs of an offset in the node's memory and a count."""
+    length: int
+    """The entries in a row."""
+    width: int
+    """The number of vectors."""
+    type_code: str
+    sums: bool
+    is_brief: bool
+    """The worker may do it without serving MPI meanwhile."""
+    vectors: bytes | np.ndarray | None
+    """None if they follow in a message of their own."""
+
+    @property
+    def shapes(self) -> tuple[tuple[int, int], tuple[int, int]]:
+        """Those of the vectors and of the answer."""
+        by_row, by_entry = (sum(count for _, count in self.runs), self.width), (self.length, self.width)
+        return (by_row, by_entry) if self.sums else (by_entry, by_row)
+
+    @property
+    def answer_bytes(self) -> int:
+        return self.shapes[1][0] * self.width * np.dtype(self.type_code).itemsize
+
+    @property
+    def is_prompt(self) -> bool:
+        return True
+
+
+@dataclass
 class Ping(Job):
     """Show that you live."""
+
+    @property
+    def is_prompt(self) -> bool:
+        return True
 
 
 @dataclass
@@ -152,7 +209,7 @@ class Drill:
 
 
 Order = Job | Cancel | Drill
-Computation = Read | Encode | Multiply
+Computation = Read | Encode | Multiply | Apply
 
 
 class Status(IntEnum):

@@ -25,6 +25,32 @@ class Arena:
         """The regions that are not dropped, by name, the least recently used first."""
         self.occupied: list[Region] = []
         """By offset. It also has dropped regions, until their room is needed and nobody can write to it."""
+        self._lasting: list[Region] = []
+
+    @property
+    def reserved(self) -> int:
+        """How far the lasting regions reach from the end of the window."""
+        return self.capacity - min((region.offset for region in self._lasting), default=self.capacity)
+
+    def reserve(self, key: int, size: int, limit: int) -> Region | None:
+        """Pin a lasting region within the last `limit` bytes, which rounds use least."""
+        size, end = -(-size // _ALIGNMENT) * _ALIGNMENT, self.capacity // _ALIGNMENT * _ALIGNMENT
+        for other in reversed(self.occupied):
+            if other.writers or (other.pins and other.state is not PieceState.DROPPED):
+                if end - size >= other.offset + other.size:
+                    break
+                end = other.offset
+        if end - size < max(self.capacity - limit, 0):
+            return None
+        in_the_way = [
+            other for other in self.occupied if end - size < other.offset + other.size and other.offset < end
+        ]
+        for other in in_the_way:
+            self.drop(other)
+            self.occupied.remove(other)
+        region = self.held[key] = self._insert(Region(key, key, end - size, size, pins=1))
+        self._lasting.append(region)
+        return region
 
     def pin(self, name: Hashable, key: int, size: int) -> Region | None:
         """Return the region of this name, making room if need be; None if there is none just now."""
@@ -37,6 +63,7 @@ class Arena:
     def drop(self, region: Region) -> None:
         if region.state is not PieceState.DROPPED:
             del self.held[region.name]
+            self._lasting = [other for other in self._lasting if other is not region]
             move(region, PieceState.DROPPED)
 
     @staticmethod
@@ -58,9 +85,11 @@ class Arena:
             if unused is None:
                 return None
             self.drop(unused)
-        region = Region(name, key, offset, size)
-        bisect.insort(self.occupied, region, key=lambda region: (region.offset, region.size))
         self.peak = max(self.peak, offset + size)
+        return self._insert(Region(name, key, offset, size))
+
+    def _insert(self, region: Region) -> Region:
+        bisect.insort(self.occupied, region, key=lambda region: (region.offset, region.size))
         return region
 
     def _gap(self, size: int) -> int | None:

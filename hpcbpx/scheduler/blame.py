@@ -1,7 +1,8 @@
 """Who is at fault for wrong answers, and when to give up. These functions only read the state."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
+from hpcbpx.plan.layout import Node
 from hpcbpx.plan.work import Handover
 from hpcbpx.scheduler import settings
 from hpcbpx.scheduler.events import Fail
@@ -30,25 +31,27 @@ def for_want_of_workers(state: State) -> Fail | None:
             reason = (
                 "no worker is left" if len(groups) == 1 else "the uncoded scheme cannot do without a node"
             )
-            return _fail(
-                state, f"rank {first.rank} on {_names(state, [first.node])} failed: {last_line}; {reason}"
-            )
+            name = _names(state.round.nodes, [first.node])
+            return _fail(state, f"rank {first.rank} on {name} failed: {last_line}; {reason}")
     return None
 
 
 def for_timeout(state: State) -> Fail:
-    owing = _names(state, (worker.node for worker in state.workers.values() if worker.jobs))
-    return _fail(
-        state,
-        f"no node has answered for {state.round.timeout:g} s; still waiting for results from "
-        f"{owing or 'the nodes'}; check those hosts, or raise the timeout",
+    owing = [worker.node for worker in state.workers.values() if worker.jobs]
+    return _fail(state, timeout_message(state.round.timeout, state.round.nodes, owing))
+
+
+def timeout_message(seconds: float, nodes: Sequence[Node], owing: Iterable[int]) -> str:
+    return (
+        f"no node has answered for {seconds:g} s; still waiting for results from "
+        f"{_names(nodes, owing) or 'the nodes'}; check those hosts, or raise the timeout"
     )
 
 
 def for_rejections(state: State, progress: Progress) -> Fail | None:
     if progress.rejections < settings.MOST_REJECTIONS + 2 * len(state.wrong_answers):
         return None
-    names = _names(state, (state.workers[answer.rank].node for answer in progress.answers))
+    names = _names(state.round.nodes, (state.workers[answer.rank].node for answer in progress.answers))
     return _fail(
         state, f"the results of {names} keep failing verification; check the hardware and the BLAS there"
     )
@@ -64,7 +67,7 @@ def _fail(state: State, message: str) -> Fail:
     return Fail(message, tuple(details[: settings.MOST_NAMED]))
 
 
-def _names(state: State, nodes: Iterable[int]) -> str:
-    ordered = sorted(set(nodes))
-    names = [f"node {node} ({state.round.nodes[node].host})" for node in ordered[: settings.MOST_NAMED]]
+def _names(nodes: Sequence[Node], chosen: Iterable[int]) -> str:
+    ordered = sorted(set(chosen))
+    names = [f"node {node} ({nodes[node].host})" for node in ordered[: settings.MOST_NAMED]]
     return ", ".join(names) + " and others" * (len(ordered) > len(names))

@@ -87,6 +87,13 @@ class Checked(Event):
 
 
 @dataclass(frozen=True)
+class Blamed(Event):
+    """These ranks were found to answer wrongly outside a round."""
+
+    ranks: tuple[int, ...]
+
+
+@dataclass(frozen=True)
 class MasterWasAway(Event):
     """The master was at other work, such as writing to a slow disk, and could hear nobody."""
 
@@ -100,12 +107,16 @@ class RoundEnded(Event):
 
 @dataclass(frozen=True)
 class RoomWanted(Event):
-    """The master wants to hold an operand in a window that it shares. `Room` answers if there is any."""
+    """The master wants room for an operand within the first `limit` bytes of a window.
+
+    `Room` answers if there is any. Room for a resident matrix is `lasting`, and lies within the last bytes.
+    """
 
     window: int
     key: int
     size: int
     limit: int
+    lasting: bool = False
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,10 @@ class Scheduler:
                 self._on_right_cell(state.ledger.cells[event.cell])
             case events.Checked():
                 self._on_wrong_cell(state.ledger.cells[event.cell], event.wrong or ())
+            case events.Blamed():
+                for rank in event.ranks:
+                    state.note_wrong_answer(rank, frozenset())
+                self._distrust(set(event.ranks))
             case events.TimePassed():
                 self._review()
             case events.MasterWasAway():
@@ -74,7 +78,7 @@ class Scheduler:
             case events.RoundEnded():
                 self._end_round()
             case events.RoomWanted():
-                if room := state.lend(event.window, event.key, event.size, event.limit):
+                if room := state.lend(event.window, event.key, event.size, event.limit, event.lasting):
                     self._commands.append(events.Room(*room))
             case events.OperandReleased(key=key):
                 state.take_back(key)
@@ -190,7 +194,7 @@ class Scheduler:
         answers = [answer for answer in progress.answers if answer.number in wrong]
         for answer in answers:
             own_node = state.round.nodes[state.workers[answer.rank].node].ranks
-            state.wrong_answers.setdefault(answer.rank, set()).add(answer.via.difference(own_node))
+            state.note_wrong_answer(answer.rank, answer.via.difference(own_node))
         state.ledger.reject(progress, wrong)
         if progress.solvable:
             self._commands.append(progress.check())
@@ -229,6 +233,8 @@ class Scheduler:
         state = self.state
         self._apply_blame()
         state.drop_all(lambda region: bool(region.via & ranks))
+        if not state.running:
+            return
         for worker in state.workers.values():
             spoilt = [
                 batch

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 
 from hpcbpx.plan.pieces import CodedBlock, Piece
 from hpcbpx.plan.work import Segment
-from hpcbpx.protocol.messages import TICKETS
+from hpcbpx.protocol.messages import ROUND_TICKETS
 from hpcbpx.scheduler import settings
 from hpcbpx.scheduler.arena import Arena
 from hpcbpx.scheduler.events import Round
@@ -73,7 +73,7 @@ class State:
         reads: Iterable[Region] = (),
         batch: Batch | None = None,
     ) -> Job:
-        while (ticket := worker.next_ticket % TICKETS) in worker.jobs:
+        while (ticket := worker.next_ticket % ROUND_TICKETS) in worker.jobs:
             worker.next_ticket += 1
         worker.next_ticket += 1
         work += settings.WORK_PER_JOB
@@ -136,6 +136,9 @@ class State:
                 self._measure_link(job)
             if self.round.relay and (job.relayed or job.kind is Kind.LOAD):
                 self.holders[job.piece].append((worker, job.writes or job.reads[0]))
+
+    def note_wrong_answer(self, rank: int, via: frozenset[int]) -> None:
+        self.wrong_answers.setdefault(rank, set()).add(via)
 
     def measure_typical_rate(self) -> None:
         if rates := [worker.work / worker.seconds for worker in self.workers.values() if worker.seconds]:
@@ -219,10 +222,12 @@ class State:
             for region in list(filter(unwanted, arena.held.values())):
                 arena.drop(region)
 
-    def lend(self, window: int, key: int, size: int, limit: int) -> tuple[int, bool] | None:
+    def lend(self, window: int, key: int, size: int, limit: int, lasting: bool) -> tuple[int, bool] | None:
         """Pin room that the master fills itself. Returns its offset, and whether it is filled already."""
-        self.arenas[window].limit = limit
-        if not (region := self.arenas[window].pin(key, key, size)):
+        arena = self.arenas[window]
+        if not lasting:
+            arena.limit = limit
+        if not (region := arena.reserve(key, size, limit) if lasting else arena.pin(key, key, size)):
             return None
         self.lent[key], filled = region, region.ready
         if not filled:

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcbpx.plan.layout import Layout
 from hpcbpx.plan.pieces import Block, Piece
-from hpcbpx.protocol.messages import Load, Multiply, Order, Reply
+from hpcbpx.protocol.messages import Job, Multiply, Order, Reply
 from hpcbpx.scheduler.events import Answer, Check, Round
 from hpcbpx.simulate.virtual import Behaviour, Machine, VirtualLink
 
@@ -102,7 +102,7 @@ class Meter(VirtualLink):
         self.work_through(verified + symbols if symbols else 0)
         return None
 
-    def _weight(self, rank: int, job: Load | Multiply) -> float:
+    def _weight(self, rank: int, job: Job) -> float:
         return 1.0 if (rank, job.ticket) in self._seeds else self._scale
 
     def _count_packing(self, piece: Piece, message: _Message) -> None:

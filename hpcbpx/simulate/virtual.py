@@ -15,9 +15,11 @@ from hpcbpx.plan.layout import Layout, Node
 from hpcbpx.plan.pieces import Piece
 from hpcbpx.protocol.messages import (
     MASTER,
+    Apply,
     Computation,
     Encode,
     Forward,
+    Job,
     Load,
     Multiply,
     Order,
@@ -162,10 +164,12 @@ class VirtualLink:
         # The memory is touched at the last moment, which is the worst one for a straggler to do it.
         status, payload = execute(job, self._memory[own.window]) if self._memory else (Status.DONE, None)
         commands = own.logic.on_computed(status, payload, now)
-        if not isinstance(job, Multiply):
+        if not isinstance(job, Multiply | Apply):
             return commands
-        if payload is not None and own.behaviour.corrupt:
-            own.behaviour.corrupt(payload.view(job.arithmetic.symbol_type))
+        if payload is not None and status is Status.DONE and own.behaviour.corrupt:
+            own.behaviour.corrupt(
+                payload.view(job.type_code if isinstance(job, Apply) else job.arithmetic.symbol_type)
+            )
         reply, *others = commands
         assert isinstance(reply, Reply)
         self._at(self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job)), reply)
@@ -177,7 +181,10 @@ class VirtualLink:
         if isinstance(job, Encode):
             strip = job.target.nbytes / len(job.encoding.sums.targets)
             return (job.target.nbytes + strip * len(job.encoding.sums.sources)) / self._machine.copy_rate / 2
-        pairs = [(a.shape, b.shape[1]) for product in job.products for a, b in product]
+        if isinstance(job, Apply):
+            pairs = [((job.length, count), job.width) for _, count in job.runs]
+        else:
+            pairs = [(a.shape, b.shape[1]) for product in job.products for a, b in product]
         operations = sum(
             2 * depth * (rows + _PACKING) * (columns + _PACKING) for (depth, rows), columns in pairs
         )
@@ -216,7 +223,7 @@ class VirtualLink:
 
         self._on(rank, time, arrive)
 
-    def _weight(self, rank: int, job: Load | Multiply) -> float:
+    def _weight(self, rank: int, job: Job) -> float:
         """How many such messages the master's port carries; more where a few nodes stand for many."""
         return 1.0
 

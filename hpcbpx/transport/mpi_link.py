@@ -19,10 +19,10 @@ from hpcbpx.protocol.messages import (
     MASTER,
     NO_TICKET,
     TICKETS,
+    Apply,
     Forward,
     Job,
     Load,
-    Multiply,
     Order,
     Reply,
     Status,
@@ -74,9 +74,7 @@ class MasterLink:
             return
         for job in orders:
             if isinstance(job, Job):
-                message = new_message(
-                    max(job.answer_bytes if isinstance(job, Multiply) else 0, LONGEST_FAILURE)
-                )
+                message = new_message(max(job.answer_bytes, LONGEST_FAILURE))
                 start(
                     comm.Irecv, message, rank, job.ticket, partial(self._on_reply, rank, job.ticket, message)
                 )
@@ -253,6 +251,9 @@ class WorkerLink:
             match command:
                 case Transfer(job):
                     self._transfer(job)
+                case Compute(Apply(is_brief=True) as job, 1.0):
+                    outcome = execute(job, self._memory, self._threads)
+                    self._obey(self._logic.on_computed(*outcome, time.monotonic()))
                 case Compute():
                     self._computing = True
                     self._interrupted.clear()

@@ -7,7 +7,8 @@ import numpy as np
 from hpcbpx.errors import InputError
 from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
-from hpcbpx.protocol.messages import Computation, Encode, Multiply, Place, Read, Status, array_at
+from hpcbpx.numerics.floats import multiply_rows
+from hpcbpx.protocol.messages import Apply, Computation, Encode, Multiply, Place, Read, Status, array_at
 
 HEADER_BYTES = 64
 """Room before each payload, so that a driver can send it with its header and no copy."""
@@ -47,6 +48,8 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
             case Encode():
                 sources = [array_at(source, memory) for source in job.sources]
                 job.encoding.run(job.arithmetic, array_at(job.target, memory), sources, threads)
+            case Apply():
+                return Status.DONE, _apply(job, memory)
             case Multiply() if job.destinations:
                 for pairs, product in zip(job.products, job.destinations, strict=True):
                     _sum_products(job.arithmetic, pairs, memory, product)
@@ -55,6 +58,16 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
     except Exception as error:
         return Status.FAILED, _failure_payload(error)
     return Status.DONE, None
+
+
+def _apply(job: Apply, memory: np.ndarray) -> np.ndarray:
+    dtype, (given, answered) = np.dtype(job.type_code), job.shapes
+    payload = new_message(job.answer_bytes)[HEADER_BYTES:]
+    runs = [np.ndarray((count, job.length), dtype, memory, offset) for offset, count in job.runs]
+    multiply_rows(
+        runs, np.ndarray(given, dtype, job.vectors), job.sums, payload.view(dtype).reshape(answered)
+    )
+    return payload
 
 
 def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:

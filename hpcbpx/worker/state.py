@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcbpx.host import scratch
 from hpcbpx.protocol.messages import (
     MASTER,
+    Apply,
     Cancel,
     Computation,
     Drill,
@@ -47,6 +49,10 @@ class Interrupt:
 Command = Transfer | Compute | Interrupt | Reply
 
 
+class _Vectors(Load):
+    """Brings the vectors of the `Apply` with the same ticket, and has no reply of its own."""
+
+
 class Worker:
     """Transfers run side by side. Computations run in order, each after the master's earlier loads."""
 
@@ -77,6 +83,8 @@ class Worker:
 
     def on_transferred(self, job: Load | Forward, now: float) -> list[Command]:
         self._loading.discard(job.ticket)
+        if isinstance(job, _Vectors):
+            return self._advance(now)
         return [self._reply(job, Status.DONE, now - self._received[job.ticket]), *self._advance(now)]
 
     def on_computed(self, status: Status, payload: np.ndarray | None, now: float) -> list[Command]:
@@ -98,7 +106,12 @@ class Worker:
                     self._loading.add(order.ticket)
                     self._queue.append(order)
                 return [Transfer(order)]
-            case Read() | Encode() | Multiply():
+            case Apply(vectors=None):
+                order.vectors = scratch.empty(order.shapes[0], np.dtype(order.type_code))
+                self._loading.add(order.ticket)
+                self._queue.append(order)
+                return [Transfer(_Vectors(order.ticket, order.round, order.vectors))]
+            case Read() | Encode() | Multiply() | Apply():
                 self._queue.append(order)
             case Ping():
                 return [self._reply(order, Status.DONE)]

@@ -1,0 +1,110 @@
+"""Carry out the scheduler's commands during one round, and tell it what happens."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from hpcbpx.engine.direct import DirectJobs
+from hpcbpx.engine.link import Link
+from hpcbpx.engine.orders import Access, Translator
+from hpcbpx.engine.tally import Tally
+from hpcbpx.errors import RunError
+from hpcbpx.plan.pieces import Piece
+from hpcbpx.protocol.messages import ROUND_TICKETS, Job, Reply
+from hpcbpx.scheduler import events
+from hpcbpx.scheduler.master import Scheduler
+
+
+class Numbers(Protocol):
+    """What an `Assembly` does. A simulation of time alone does without."""
+
+    def pack(self, piece: Piece) -> np.ndarray: ...
+
+    def store(self, answers: Sequence[events.Answer], payload: np.ndarray | None) -> None: ...
+
+    def settle(self, check: events.Check) -> tuple[int, ...] | None: ...
+
+
+def event_of(reply: Reply, now: float) -> events.Replied:
+    return events.Replied(now, reply.rank, reply.ticket, reply.status, reply.seconds, reply.failure)
+
+
+class RoundRun:
+    """One round under way."""
+
+    def __init__(
+        self,
+        link: Link,
+        scheduler: Scheduler,
+        jobs: DirectJobs,
+        round_: events.Round,
+        numbers: Numbers,
+        tally: Tally,
+        access: Access,
+    ) -> None:
+        self._link, self._scheduler, self._jobs = link, scheduler, jobs
+        self._round, self._numbers, self._tally = round_, numbers, tally
+        self._translator = Translator(self._scheduler.state.round_number + 1, round_.plan, access)
+        self._checks: deque[events.Check] = deque()
+
+    def play(self, on_progress: Callable[[float], None] | None) -> None:
+        link, scheduler = self._link, self._scheduler
+        try:
+            self._tell(events.RoundBegan(link.now(), self._round))
+            while not scheduler.finished:
+                if self._checks:
+                    self._check(self._checks.popleft(), on_progress)
+                elif not (reply := link.receive(scheduler.wake_at)):
+                    self._tell(events.TimePassed(link.now()))
+                elif reply.ticket >= ROUND_TICKETS:
+                    self._jobs.on_reply(reply)
+                else:
+                    self._tally.messages += 1
+                    self._tell(event_of(reply, link.now()), reply.payload)
+        finally:
+            self._tally.cutoffs.append(link.now())
+            self._tell(events.RoundEnded(link.now()))
+
+    def _check(self, check: events.Check, on_progress: Callable[[float], None] | None) -> None:
+        if (wrong := self._numbers.settle(check)) is None:
+            self._tally.count_verified(check)
+        self._tell(events.Checked(self._link.now(), check.cell.number, wrong))
+        if on_progress:
+            ledger, left = self._scheduler.state.ledger, self._link.now()
+            on_progress(1 - len(ledger.unverified) / len(ledger.cells))
+            self._tell(events.MasterWasAway(self._link.now(), self._link.now() - left))
+
+    def _tell(self, event: events.Event, payload: np.ndarray | None = None) -> None:
+        commands = self._scheduler.handle(event)
+        # Workers get their next batches before the master turns to its own work.
+        self._send([command for command in commands if isinstance(command, events.RoundOrder)])
+        for command in commands:
+            self._tally.count(command, self._round.plan, event.time)
+            match command:
+                case events.Store():
+                    self._numbers.store(command.answers, payload)
+                case events.Check():
+                    self._checks.append(command)
+                case events.Fail():
+                    raise RunError(command.message, *command.details)
+
+    def _send(self, commands: list[events.RoundOrder]) -> None:
+        pieces = {
+            (each.rank, each.ticket): each.piece for each in commands if isinstance(each, events.SendPiece)
+        }
+        addressed = [pair for command in commands for pair in self._translator.orders_for(command)]
+        # Packing takes time, so the order matters: nobody's first batch waits for another's second.
+        for rank, pairs in itertools.groupby(addressed, lambda pair: pair[0]):
+            orders = [order for _, order in pairs]
+            tickets = tuple(order.ticket for order in orders if isinstance(order, Job))
+            packers: dict[int, Callable[[], np.ndarray]] = {
+                ticket: partial(self._numbers.pack, pieces[rank, ticket])
+                for ticket in tickets
+                if (rank, ticket) in pieces
+            }
+            self._link.send(rank, orders, packers)
+            self._scheduler.handle(events.OrdersLeft(self._link.now(), rank, tickets))
