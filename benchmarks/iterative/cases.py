@@ -9,7 +9,7 @@ from benchmarks.contenders import Contender
 LINK_BITS_PER_SECOND = 10**9
 CODE_STORAGE = NODES / (NODES - TOLERATE)
 BUDGET = "224M"
-SMALLER_BUDGETS = ("144M", "128M", "96M")
+SMALLER_BUDGETS = ("168M", "144M", "112M")
 
 SHAPES = {
     "large": (6144, 12_288),

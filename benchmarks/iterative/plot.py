@@ -22,16 +22,18 @@ LABELS = {
     "replication": f"hpcbpx's replication in {cases.BUDGET}",
 }
 _FAMILIES = {cases.OURS: "hpcbpx", "replication": "its other schemes"}
-WIDEST = 12
-"""A panel's axis ends near this multiple of its shortest bar, and longer bars end in an arrow."""
+WIDEST = 15
+"""The axis ends before this multiple of the shortest bar, and longer bars end in an arrow."""
 
 
-def _panel(axes: Axes, found: dict[str, Summary | None]) -> None:
-    times = {
+def _times(found: dict[str, Summary | None]) -> dict[str, float]:
+    return {
         name: 1000 * product_seconds(each) for name, each in found.items() if each and each.status == "ok"
     }
-    shortest = min(times.values(), default=1.0)
-    end = 1.1 * max((time for time in times.values() if time <= WIDEST * shortest), default=1.0)
+
+
+def _panel(axes: Axes, found: dict[str, Summary | None], end: float) -> None:
+    times = _times(found)
     for place, (name, summary) in enumerate(found.items()):
         length, colour = min(times.get(name, 0.0), end), COLOURS[_FAMILIES.get(name, "peers")]
         if name in times:
@@ -61,11 +63,14 @@ def draw(results: Results, path: Path) -> None:
     if not names:
         path.unlink(missing_ok=True)
         return
+    days = {day: {name: results.fastest(name, SHAPE, day) for name in names} for day in cases.SERIES_SECONDS}
+    times = [time for found in days.values() for time in _times(found).values()]
+    end = 1.1 * max((time for time in times if time <= WIDEST * min(times)), default=1.0)
     with style.figure(path, 11, 1.4 + 0.36 * len(names)) as figure:
         panels = figure.subplots(1, len(cases.SERIES_SECONDS), sharey=True)
         for axes, day in zip(panels, cases.SERIES_SECONDS, strict=True):
             axes.set_title(DAYS[day].capitalize() + (" (all are throttled)" if day == "fifth" else ""))
-            _panel(axes, {name: results.fastest(name, SHAPE, day) for name in names})
+            _panel(axes, days[day], end)
         panels[0].set_yticks(range(len(names)), [LABELS[name] for name in names])
         panels[0].set_ylim(len(names) - 0.4, -0.6)
         figure.suptitle(f"A {results.describe(SHAPE)} matrix on {NODES} emulated hosts, times a vector")

@@ -25,7 +25,6 @@ from benchmarks.operands import verdict
 from benchmarks.trial import record, run_or_abort
 
 WARM_UP_SECONDS = 0.3
-FEWEST_PAIRS = 2
 # A frozen node is thawed after this long, and the run counts as cut off.
 PATIENCE_SECONDS = 60.0
 HOPELESS_SECONDS = 1.0  # for a contender that has no way to do without the node
@@ -39,13 +38,13 @@ class Trial:
         self.patience = HOPELESS_SECONDS if job["contender"]["waits_for_all"] else PATIENCE_SECONDS
         self.turn = 0
 
-    def series(
-        self, seconds: float, fewest: int = FEWEST_PAIRS, cut_off: threading.Event | None = None
-    ) -> dict[str, Any]:
+    def series(self, seconds: float, cut_off: threading.Event | None = None) -> dict[str, Any]:
         """Alternate A·x and Aᵀ·y, as a solver does. Each is checked as it arrives, off the clock."""
         latencies: tuple[list[float], list[float]] = [], []
-        error, end, sent = 0.0, math.inf, self.ranks.bytes_sent()
-        while len(latencies[0]) < fewest or time.perf_counter() < end:
+        error, sent = 0.0, self.ranks.bytes_sent()
+        # A frozen day's length counts from the end of the first pair: Dask takes 5 s to give a node up.
+        end = math.inf if cut_off else time.perf_counter() + seconds
+        while not latencies[0] or time.perf_counter() < end:
             self.turn += 1
             for transposed in (False, True):
                 x = self.vectors.vector(transposed, self.turn)
@@ -55,7 +54,6 @@ class Trial:
                 error = max(error, self.vectors.error(transposed, self.turn, found))
             if cut_off and cut_off.is_set():
                 break
-            # The length counts from the first pair's end: Dask takes 5 s to give a frozen node up.
             end = min(end, time.perf_counter() + seconds)
         moved = (self.ranks.bytes_sent() - sent) / (2 * len(latencies[0]))
         return {"directions": latencies, "bytes_per_product": moved} | verdict(error)
@@ -65,7 +63,7 @@ class Trial:
         start = time.perf_counter()
         self.player.load()
         self.load_seconds = time.perf_counter() - start
-        first = self.series(0, fewest=1)
+        first = self.series(0)
         self.first_seconds = sum(latency for (latency,) in first["directions"])
         return first | {"seconds": self.load_seconds + self.first_seconds}
 
