@@ -23,10 +23,10 @@ FAULTS := tests/faults/test_workers.py tests/faults/test_api.py tests/faults/tes
 # Otherwise the first tests would spend their time limits on compiling.
 KERNELS := -c 'from hpcbpx.numerics.select import warm_up; warm_up()'
 
-.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-transports test-oldest chaos bench paper clean
+.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-transports test-oldest test-oldest-reading chaos bench paper clean
 
 help:
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 17
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 21
 
 demo: .venv/.ready ## multiply with a straggler, coded and uncoded
 	@$(MPICH) -m benchmarks.demo
@@ -35,10 +35,11 @@ test: .venv/.tools ## the tests that need only Python, on MPICH
 	@$(MPICH) $(KERNELS)
 	$(MPICH) $(PYTEST) $(ON_ONE_HOST) $(ARGS)
 
-lint: .venv/.tools ## ruff and mypy
+lint: .venv/.tools ## ruff, mypy and the direction of imports
 	$(MPICH) -m ruff check
 	$(MPICH) -m ruff format --check
 	$(MPICH) -m mypy
+	.venv/bin/lint-imports --no-cache
 
 test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
 	@$(OPENMPI) $(KERNELS)
@@ -61,6 +62,9 @@ test-transports: .venv-conda-mpich/.ready .venv-conda-openmpi/.ready ## the faul
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
 	@$(OLDEST) $(KERNELS)
 	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
+
+test-oldest-reading: .venv-oldest/.ready ## only the tests of reading files, on those lower bounds
+	$(OLDEST) -m pytest -q -rfEs tests/io/test_read_*.py tests/io/test_operands.py $(ARGS)
 
 chaos: .venv/.tools .venv-openmpi/.ready ## the long campaign of random faults
 	$(MPICH) -m benchmarks.chaos --real 200 --simulated 10000

@@ -1,4 +1,4 @@
-"""What the runtime needs from an operand and from the place where the result goes."""
+"""What the engine needs from an operand and from the place where the result goes."""
 
 from dataclasses import dataclass
 from typing import Protocol

@@ -1,13 +1,6 @@
 """Checks of the file names on a command line, as argparse types."""
 
 import argparse
-import os
-from pathlib import Path
-
-from hpcbpx.sizes import format_size
-
-LARGEST_REPORT = 256 << 20
-"""A report is read whole. That of a million ranks has about 20 MiB."""
 
 
 def output_name(text: str) -> str:
@@ -17,12 +10,3 @@ def output_name(text: str) -> str:
             "'-' does not mean standard output here; name a file, or for --report, /dev/stdout"
         )
     return text
-
-
-def report_to_read(text: str) -> Path:
-    if os.path.isfile(text) and os.path.getsize(text) > LARGEST_REPORT:
-        raise argparse.ArgumentTypeError(
-            f"{text} is over the limit of {format_size(LARGEST_REPORT)}, so it is not a report; "
-            "give a file that 'hpcbpx multiply --report' wrote"
-        )
-    return Path(text)

@@ -11,10 +11,10 @@ from pathlib import Path
 from typing import Any
 
 from hpcbpx.cli.console import Console
-from hpcbpx.cli.files import LARGEST_REPORT
 from hpcbpx.cli.summary import summarise, troubles
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.product import Product
+from hpcbpx.engine.report import LARGEST_REPORT
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.io.operands import Operand, check_shapes, open_operand, split_spec

@@ -20,12 +20,12 @@ import json
 import math
 import statistics
 import threading
+from pathlib import Path
 
 import numpy as np
 
 from hpcbpx.cli import plan_limits
 from hpcbpx.cli.console import Console, show, show_page
-from hpcbpx.cli.files import report_to_read
 from hpcbpx.cli.multiply import add_scheme_arguments, options_from
 from hpcbpx.errors import InputError
 from hpcbpx.host.cores import usable_cores
@@ -77,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     one("--straggle", action="append", metavar="NODE:SPEED", help="that node runs at that share of its speed")
     one(
         "--speeds-from",
-        type=report_to_read,
+        type=Path,
         metavar="REPORT",
         help="the nodes and speeds of an earlier --report",
     )

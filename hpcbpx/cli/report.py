@@ -14,7 +14,7 @@ import warnings
 from pathlib import Path
 
 from hpcbpx.cli.console import show
-from hpcbpx.cli.files import output_name, report_to_read
+from hpcbpx.cli.files import output_name
 from hpcbpx.errors import InputError
 from hpcbpx.io.publish import check_writable, write_atomically
 from hpcbpx.simulate.past_run import read_report
@@ -23,9 +23,7 @@ _SUFFIXES = (".png", ".svg", ".pdf")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "report", type=report_to_read, metavar="REPORT", help="a file from 'hpcbpx multiply --report'"
-    )
+    parser.add_argument("report", type=Path, metavar="REPORT", help="a file from 'hpcbpx multiply --report'")
     parser.add_argument(
         "-o",
         "--output",

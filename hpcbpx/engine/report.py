@@ -14,6 +14,8 @@ from hpcbpx.scheduler.states import NodeState
 from hpcbpx.version import __version__
 
 FORMAT_VERSION = 1
+LARGEST_REPORT = 256 << 20
+"""A stored report is read whole. That of a million ranks has about 20 MiB."""
 SLOW = 0.6
 """A node is called slow below this share of the median speed."""
 

@@ -74,9 +74,9 @@ class RoundRun:
             self._tally.count_verified(check)
         self._tell(events.Checked(self._link.now(), check.cell.number, wrong))
         if on_progress:
-            ledger, left = self._scheduler.state.ledger, self._link.now()
+            ledger = self._scheduler.state.ledger
             on_progress(1 - len(ledger.unverified) / len(ledger.cells))
-            self._tell(events.MasterWasAway(self._link.now(), self._link.now() - left))
+            self._tell(events.MasterWasAway(self._link.now()))
 
     def _tell(self, event: events.Event, payload: np.ndarray | None = None) -> None:
         commands = self._scheduler.handle(event)

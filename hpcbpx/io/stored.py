@@ -17,6 +17,8 @@ Box = tuple[int, int, int, int]  # top, bottom, left, right
 
 @dataclass(frozen=True)
 class StoredMatrix:
+    """A matrix that lies row after row at an offset in an open file."""
+
     descriptor: int
     offset: int
     columns: int

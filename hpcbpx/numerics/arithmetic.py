@@ -1,4 +1,4 @@
-"""The operations that the runtime needs from a number type."""
+"""The operations that the engine needs from a number type."""
 
 from abc import ABC, abstractmethod
 

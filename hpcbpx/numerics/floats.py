@@ -21,6 +21,8 @@ _FEW_VECTORS = 3
 
 @dataclass(frozen=True)
 class Floats(Arithmetic):
+    """Floating-point arithmetic in one real or complex type."""
+
     dtype: np.dtype
     exact = False
 

@@ -12,6 +12,8 @@ from hpcbpx.numerics.sums import Sums
 
 @dataclass(frozen=True)
 class Integers(Arithmetic):
+    """Exact arithmetic in int64. Coded sums may wrap, since decoding unwraps them."""
+
     operand_type = symbol_type = result_type = np.dtype(np.int64)
     exact = True
 

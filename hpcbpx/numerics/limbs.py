@@ -25,6 +25,8 @@ _CUT_COST = 30
 
 @dataclass(frozen=True)
 class Limb:
+    """A range of the bits of an integer, few enough to be multiplied exactly as floats."""
+
     shift: int
     mask: int | None
     """None for the top limb, which keeps the sign."""

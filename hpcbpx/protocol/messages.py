@@ -14,6 +14,7 @@
 | Drill    | acts as a straggler                        | none                                        |
 """
 
+import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
@@ -21,6 +22,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.plan.pieces import Encoding
 
@@ -220,6 +222,17 @@ class Status(IntEnum):
     FAILED = 2
 
 
+HEADER_BYTES = 64
+"""Room before each payload, so that it can be sent with its header and no copy."""
+LONGEST_FAILURE = 4032
+"""The most bytes of a traceback that a reply carries."""
+_HEADER = struct.Struct("qqdq")
+
+
+def new_message(payload_bytes: int) -> np.ndarray:
+    return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
+
+
 @dataclass
 class Reply:
     """A worker's answer to one job."""
@@ -232,6 +245,19 @@ class Reply:
     """How long the job held the worker up."""
     payload: np.ndarray | None = None
     """Bytes: the products, or the text of a failure."""
+
+    def as_message(self) -> np.ndarray:
+        """On the worker: the bytes to send. A payload must come from `new_message`, and is not copied."""
+        message = new_message(0) if self.payload is None else self.payload.base
+        assert isinstance(message, np.ndarray)
+        _HEADER.pack_into(message.data, 0, self.round, self.status, self.seconds, len(message) - HEADER_BYTES)
+        return message
+
+    @classmethod
+    def from_message(cls, rank: int, ticket: int, message: np.ndarray) -> "Reply":
+        """On the master: the reply in the bytes that it has received."""
+        round_, status, seconds, size = _HEADER.unpack_from(message.data)
+        return cls(rank, ticket, round_, Status(status), seconds, message[HEADER_BYTES : HEADER_BYTES + size])
 
     @property
     def failure(self) -> str:

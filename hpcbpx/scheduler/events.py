@@ -97,8 +97,6 @@ class Blamed(Event):
 class MasterWasAway(Event):
     """The master was at other work, such as writing to a slow disk, and could hear nobody."""
 
-    seconds: float
-
 
 @dataclass(frozen=True)
 class RoundEnded(Event):

@@ -54,6 +54,8 @@ class Scheduler:
         state.now = event.time
         self._commands: list[events.Command] = []
         self._forecast = Forecast(state)
+        if isinstance(event, events.OrdersLeft | events.Checked | events.MasterWasAway):
+            state.heard = state.now  # the time that the master itself took does not count towards the timeout
         match event:
             case events.Replied():
                 self._on_reply(event)
@@ -69,8 +71,6 @@ class Scheduler:
                 self._distrust(set(event.ranks))
             case events.TimePassed():
                 self._review()
-            case events.MasterWasAway():
-                state.heard += event.seconds
             case events.ProductBegan():
                 self._forgive_failures()
             case events.RoundBegan():

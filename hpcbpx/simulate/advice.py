@@ -27,6 +27,8 @@ MARGIN = 0.03
 
 @dataclass(frozen=True)
 class Prediction:
+    """How one scheme would fare."""
+
     scheme: str
     tolerate: int
     code: str
@@ -45,6 +47,8 @@ class Prediction:
 
 @dataclass(frozen=True)
 class Advice:
+    """The predictions for all schemes that were asked for."""
+
     predictions: list[Prediction]
     refusals: dict[str, str]
     """Why a scheme cannot run at all."""

@@ -5,7 +5,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from hpcbpx.engine.report import LARGEST_REPORT
 from hpcbpx.errors import InputError
+from hpcbpx.sizes import format_size
 
 NEWEST_VERSION = 1
 KINDS = ("data", "parity", "reassigned", "encode", "cancelled")
@@ -13,6 +15,8 @@ KINDS = ("data", "parity", "reassigned", "encode", "cancelled")
 
 @dataclass(frozen=True)
 class PastNode:
+    """One node, as a stored report describes it."""
+
     host: str
     ranks: tuple[int, ...]
     state: str
@@ -23,6 +27,8 @@ class PastNode:
 
 @dataclass(frozen=True)
 class Span:
+    """One entry of a stored timeline."""
+
     node: int
     rank: int
     kind: str
@@ -32,6 +38,8 @@ class Span:
 
 @dataclass(frozen=True)
 class PastRun:
+    """What a timeline needs of a stored report."""
+
     scheme: str
     tolerate: int
     seconds: float
@@ -48,9 +56,15 @@ def read_report(path: Path) -> PastRun:
         with path.open("rb") as file:
             # An operand that is named by mistake may be larger than memory.
             start = file.read(64)
-            stored = json.loads(start + file.read()) if b"{" in start else None
+            text = start + file.read(LARGEST_REPORT) if b"{" in start else b"null"
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror or error}; {remedy}") from None
+    if len(text) > LARGEST_REPORT:
+        raise InputError(
+            f"{path} is over the limit of {format_size(LARGEST_REPORT)}, so it is not a report; {remedy}"
+        )
+    try:
+        stored = json.loads(text)
     except (ValueError, RecursionError):
         raise InputError(f"{path} is not JSON, or is cut short; {remedy}") from None
     if not isinstance(stored, dict) or type(stored.get("format_version")) is not int:

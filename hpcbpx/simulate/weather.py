@@ -24,6 +24,8 @@ _SLOWEST = 1e-3
 
 @dataclass(frozen=True)
 class Weather:
+    """The stragglers that a prediction expects, as a set of bad days."""
+
     description: str
     bad_days: tuple[Day, ...]
     """Equally likely, from the mildest to the worst."""

@@ -16,6 +16,7 @@ from hpcbpx.host import interrupts
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import (
+    LONGEST_FAILURE,
     MASTER,
     NO_TICKET,
     TICKETS,
@@ -28,12 +29,13 @@ from hpcbpx.protocol.messages import (
     Status,
     Stop,
     array_at,
+    new_message,
 )
 from hpcbpx.transport.mpi_notices import NOTICE_SECONDS, Inbox, Notice, notify
 from hpcbpx.transport.mpi_portions import Portions, in_portions
 from hpcbpx.transport.mpi_window import Window
 from hpcbpx.transport.traffic import Traffic, pause_after
-from hpcbpx.worker.compute import HEADER_BYTES, LONGEST_FAILURE, execute, failure_text, new_message
+from hpcbpx.worker.compute import execute, failure_text
 from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 
 _ORDERS_TAG = TICKETS
@@ -125,9 +127,7 @@ class MasterLink:
 
     def _on_reply(self, rank: int, ticket: int, message: np.ndarray) -> None:
         if rank not in self._lost:
-            round_, status, seconds, size = message[:32].view(np.float64).tolist()
-            payload = message[HEADER_BYTES : HEADER_BYTES + int(size)]
-            self._replies.append(Reply(rank, ticket, int(round_), Status(int(status)), seconds, payload))
+            self._replies.append(Reply.from_message(rank, ticket, message))
 
     def _on_notice(self, rank: int, notice: Notice, text: str) -> None:
         if notice is Notice.FAILED:
@@ -286,14 +286,7 @@ class WorkerLink:
         go_on()
 
     def _answer(self, reply: Reply) -> None:
-        message = new_message(0) if reply.payload is None else reply.payload.base
-        assert isinstance(message, np.ndarray)
-        message[:32].view(np.float64)[:] = (
-            reply.round,
-            reply.status,
-            reply.seconds,
-            len(message) - HEADER_BYTES,
-        )
+        message = reply.as_message()
         bulk = len(message) > _BULK_BYTES
 
         def done() -> None:

@@ -21,11 +21,8 @@ Action = Callable[[], None] | None
 
 @contextlib.contextmanager
 def _as_message(array: np.ndarray) -> Iterator[list[Any]]:
-    """Describe a contiguous array as bytes. Before MPI 4 a count is 32 bits, so a large one needs a type."""
+    """Describe a very large contiguous array. Before MPI 4 a count is 32 bits, so it needs a type."""
     data = array.reshape(-1).view(np.uint8)
-    if len(data) <= _LARGEST_COUNT:
-        yield [data, MPI.BYTE]
-        return
     starts = range(0, len(data), _BLOCK)
     whole = MPI.BYTE.Create_hindexed([min(_BLOCK, len(data) - start) for start in starts], starts).Commit()
     try:
@@ -58,11 +55,13 @@ class Traffic:
     ) -> MPI.Request:
         """Begin to send or receive an array, or an object that `call` pickles. `action` runs at the end."""
         try:
-            if isinstance(data, np.ndarray):
+            if not isinstance(data, np.ndarray):
+                request = call(data, peer, tag)
+            elif data.nbytes <= _LARGEST_COUNT:
+                request = call([data.reshape(-1).view(np.uint8), MPI.BYTE], peer, tag)
+            else:
                 with _as_message(data) as buffer:
                     request = call(buffer, peer, tag)
-            else:
-                request = call(data, peer, tag)
         except MPI.Exception as error:
             self._on_error(peer, error)
             return MPI.REQUEST_NULL

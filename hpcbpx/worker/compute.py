@@ -8,16 +8,19 @@ from hpcbpx.errors import InputError
 from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.floats import multiply_rows
-from hpcbpx.protocol.messages import Apply, Computation, Encode, Multiply, Place, Read, Status, array_at
-
-HEADER_BYTES = 64
-"""Room before each payload, so that a driver can send it with its header and no copy."""
-LONGEST_FAILURE = 4032
-"""The most bytes of a traceback that a reply carries."""
-
-
-def new_message(payload_bytes: int) -> np.ndarray:
-    return scratch.empty((HEADER_BYTES + payload_bytes,), np.dtype(np.uint8))
+from hpcbpx.protocol.messages import (
+    HEADER_BYTES,
+    LONGEST_FAILURE,
+    Apply,
+    Computation,
+    Encode,
+    Multiply,
+    Place,
+    Read,
+    Status,
+    array_at,
+    new_message,
+)
 
 
 def failure_text(error: Exception) -> str:

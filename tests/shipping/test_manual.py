@@ -48,7 +48,7 @@ def command(words):
 
 
 @pytest.mark.timeout(600)
-@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/command.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/api.md", "docs/resident.md", "docs/command.md"])
 def test_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "inputs", "inputs")

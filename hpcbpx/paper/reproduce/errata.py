@@ -13,6 +13,8 @@ from hpcbpx.paper.system import System, traffic_overhead
 
 
 class Erratum(NamedTuple):
+    """A mistake in the paper, and how to reproduce its effect."""
+
     text: str
     subject: type
     redo: Callable[[Any], Value]
