@@ -2,6 +2,7 @@
 
 import contextlib
 import tempfile
+import threading
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -42,7 +43,7 @@ class FileSource(Source):
     """It is open only while it is read, so that the user's other programs are not locked out of it."""
 
     def __init__(self, operand: Operand) -> None:
-        super().__init__(operand)
+        super().__init__(_InTurns(operand))
         self._operand = operand
         self._fingerprint = operand.fingerprint()
         self._readers = 0
@@ -130,6 +131,18 @@ def _copied(array: np.ndarray) -> Matrix:
     copy = np.empty(array.shape, array.dtype.newbyteorder("="))
     copy_block(copy, array)
     return ArrayMatrix(copy)
+
+
+class _InTurns:
+    """A rebuild's thread and a product may both read the file, and a reader serves one at a time."""
+
+    def __init__(self, matrix: Matrix) -> None:
+        self._matrix, self._lock = matrix, threading.Lock()
+        self.shape, self.dtype = matrix.shape, matrix.dtype
+
+    def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
+        with self._lock:
+            return self._matrix.read(rows, columns, out)
 
 
 class _Stored:
