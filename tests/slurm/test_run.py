@@ -1,8 +1,13 @@
-"""`hpcbpx run` under srun."""
+"""`hpcbpx run` under srun, and in jobs/pca.sbatch."""
 
+import re
+
+import h5py
 import pytest
 
-from tests.slurm.cluster import COMPLETED
+from tests.faults.test_example import PCA, assert_pca
+from tests.hosts.problem import A
+from tests.slurm.cluster import COMPLETED, JOBS
 
 SCRIPT = """
 import os, signal, sys, time
@@ -33,3 +38,13 @@ def test_a_script_survives_a_killed_worker(slurm, problem, library, plugin, stat
     job = slurm.submit(library, problem, "--wrap", f"srun --mpi={plugin} hpcbpx run script.py {status}")
     assert job.wait() == outcome
     assert "right: True" in problem.log()
+
+
+def test_the_pca_job_runs_and_keeps_an_earlier_output(slurm, problem):
+    output = problem.directory / "it's $(a) *.npz"
+    for count, outcome in ((3, COMPLETED), (2, ("FAILED", "2:0"))):
+        words = [JOBS / "pca.sbatch", f"{A}:/M", count, output.name, "--ranks-per-node=1"]
+        assert slurm.submit("mpich", problem, *words, ranks=3, HPCBPX_PCA=str(PCA)).wait() == outcome
+    assert re.search(r"nodes: \w+, \w+\n", problem.log())
+    with h5py.File(problem.directory / A) as file:
+        assert_pca(output, file["M"][...], 3)
