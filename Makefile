@@ -17,7 +17,7 @@ ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
 OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
 	tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_run.py tests/api/test_own_ranks.py \
-	tests/faults/test_transports.py
+	tests/faults/test_transports.py tests/faults/test_operator.py
 FAULTS := tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_transports.py \
 	tests/hosts/test_faults.py
 # Otherwise the first tests would spend their time limits on compiling.

@@ -17,7 +17,8 @@ def launch(ranks, *names):
 
 @pytest.mark.parametrize("ranks", [1, 2, 4, 7])
 def test_api_on(ranks):
-    done = succeeded(launch(ranks, "ranks_multiply.py", "ranks_cluster.py"))
+    files = ["ranks_multiply.py", "ranks_cluster.py", *["ranks_operator.py"] * (ranks == 4)]
+    done = succeeded(launch(ranks, *files))
     passed = re.findall(r"(\d+) passed", done.stdout)
     assert len(passed) == ranks
     assert len(set(passed)) == 1
