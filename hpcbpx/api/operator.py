@@ -8,6 +8,7 @@ from scipy.sparse import issparse
 from scipy.sparse.linalg import LinearOperator
 
 from hpcbpx.io.in_memory import as_array
+from hpcbpx.numerics.conditioning import shift_exponents
 
 Multiply = Callable[[np.ndarray, bool, bool], np.ndarray]
 """Takes a block of vectors, whether to transpose the matrix, and whether to conjugate it."""
@@ -50,7 +51,20 @@ class ResidentOperator(LinearOperator):
         given = as_array("x", x.toarray() if issparse(x) else x)
         # The matrix has one precision on the nodes, and the vectors take it.
         dtype = np.promote_types(self.dtype, np.complex64) if given.dtype.kind == "c" else self.dtype
+        is_narrowed = given.dtype.kind in "fc" and np.finfo(given.dtype).bits > np.finfo(dtype).bits
+        if is_narrowed:
+            # Each vector is brought near 1, or the smaller type could turn it into zeros or Inf.
+            exponents = np.frexp(np.abs(given).max(axis=0, initial=0))[1]
+            given = _times_power_of_two(given, -exponents)
         vectors = given.astype(dtype, copy=False) if given.dtype.kind in "biufc" else given
         result = self._multiply(vectors, self._is_transposed != adjoint, self._is_conjugated != adjoint)
         result = result.astype(np.promote_types(dtype, given.dtype), copy=False)
+        if is_narrowed:
+            result = _times_power_of_two(result, exponents)
         return result[:, 0] if x.ndim == 1 else result
+
+
+def _times_power_of_two(vectors: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    scaled = vectors.copy()
+    shift_exponents(scaled, exponents)
+    return scaled

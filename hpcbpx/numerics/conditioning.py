@@ -80,7 +80,7 @@ def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Condit
     if shifts.any():
         reals = values.view(values.real.dtype)
         vanished = reals != 0
-        _shift(values, -shifts[None, :])
+        shift_exponents(values, -shifts[None, :])
         vanished &= reals == 0
         # Against an Inf, the smallest entry still makes an Inf, and a zero makes a NaN.
         np.copysign(np.finfo(reals.dtype).tiny, reals, out=reals, where=vanished)
@@ -89,7 +89,7 @@ def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Condit
     )
 
 
-def _shift(values: np.ndarray, exponents: np.ndarray) -> None:
+def shift_exponents(values: np.ndarray, exponents: np.ndarray) -> None:
     with np.errstate(over="ignore", under="ignore"):
         for part in (values.real, values.imag) if values.dtype.kind == "c" else (values,):
             np.ldexp(part, exponents, out=part)
@@ -102,7 +102,7 @@ def restore(product: np.ndarray, a: Conditioned, b: Conditioned) -> None:
         b_shifts = np.zeros(product.shape[1], np.int32) if b.shifts is None else b.shifts
         for shift in np.unique(a_shifts):
             for row in np.flatnonzero(a_shifts == shift):
-                _shift(product[row], b_shifts + shift)
+                shift_exponents(product[row], b_shifts + shift)
     if len(a.marked) or len(b.marked):
         _mark(product, a, b)
 

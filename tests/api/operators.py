@@ -93,6 +93,15 @@ def check_vectors_of_other_types(cluster, folder):
         assert error_over_bound(resident.multiply(y), matrix, y) <= 1
 
 
+def check_double_vectors_beyond_the_range_of_a_single_matrix(cluster, folder):
+    rng = np.random.default_rng(7)
+    matrix = random_matrix(rng, (30, 20), "float32")
+    with cluster.load(matrix) as resident:
+        for dtype in ("float64", "complex128"):
+            x, scales = random_matrix(rng, (20, 4), dtype), np.array([1e-300, 1e-50, 1, 1e200])
+            np.testing.assert_allclose(resident.operator @ (x * scales) / scales, matrix @ x, atol=1e-4)
+
+
 def check_empty_matrices(cluster, folder):
     for shape in ((0, 4), (4, 0), (0, 0)):
         with cluster.load(np.empty(shape)) as resident:
