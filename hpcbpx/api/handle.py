@@ -1,5 +1,6 @@
 """How the user's side of the API calls the objects on the master's side."""
 
+import weakref
 from collections.abc import Callable
 from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
 
@@ -21,6 +22,7 @@ class Handle(Generic[Target]):
         self._nodes = nodes
         self._target = target
         self._closed_message = closed_message
+        self._finalizer: weakref.finalize | None = None
 
     def call(
         self,
@@ -44,9 +46,15 @@ class Handle(Generic[Target]):
         """As `call`, but the result stays with the master. Once it is closed, a call raises the message."""
         return Handle(self._nodes, self._run(factory, args, kwargs, keep=True), closed_message)
 
+    def close_when_forgotten(self, last_method: Callable[[Target], None]) -> None:
+        """The cluster's next call closes it. The garbage collector must not, since it may run at any time."""
+        self._finalizer = weakref.finalize(self, self._nodes.forgotten.append, (self._target, last_method))
+
     def close(self, last_method: Callable[[Target], None]) -> None:
         """Call `last_method` unless the object or its cluster is closed, and let go of the object."""
         target, self._target = self._target, None
+        if self._finalizer:
+            self._finalizer.detach()
 
         def finish() -> None:
             if target is not None and self._nodes.is_reachable():
@@ -61,7 +69,10 @@ class Handle(Generic[Target]):
         self._nodes.check_caller()
         with self._nodes.turns.take():
             # Another thread may have closed it while this one waited.
-            return self._nodes.run(function, (self._open_target(), *args), kwargs, keep)
+            target = self._open_target()
+            while self._nodes.forgotten:
+                self._nodes.discard(*self._nodes.forgotten.pop())
+            return self._nodes.run(function, (target, *args), kwargs, keep)
 
     def _open_target(self) -> object:
         target = self._target

@@ -19,6 +19,8 @@ class Nodes(ABC):
         """What `run` takes for the master's `Products`."""
         self.turns = turns
         self.is_open = True
+        self.forgotten: list[tuple[Any, Callable[[Any], None]]] = []
+        """Arguments for `discard`, of what the program has let go of without closing it."""
 
     @abstractmethod
     def run(

@@ -35,6 +35,7 @@ class Resident:
         self._loaded = products.create(
             _CLOSED, LoadedMatrix, matrix, options, None if fill is None else float(fill)
         )
+        self._loaded.close_when_forgotten(LoadedMatrix.close)
         self._shape, self._float_type = self._loaded.call(LoadedMatrix.describe)
 
     def multiply(self, b: Any, **options: Any) -> np.ndarray:

@@ -200,9 +200,15 @@ class EncodedMatrix:
 
 def _lack_of_memory(store: Store, need: int) -> str:
     budget, mebibytes = store.setting.budget, math.ceil(capacity.budget_for(need) / 2**20)
+    window = store.health.coordinator.layout.budget(store.setting.nodes, None).window
+    taken = math.ceil((window - budget.window) / 2**20)
+    remedy = f'give memory="{mebibytes}M"'
+    if budget.window < mebibytes * 2**20:  # the windows get their size when the Cluster opens
+        remedy = f'give memory="{mebibytes + taken}M" to the Cluster'
+        remedy += f", close the other resident matrices, which take {taken} MiB" * bool(taken)
     have = format_size(min(budget.node, budget.window)) + (f" under {budget.limit}" if budget.limit else "")
     return (
         f"only {math.floor(100 * store.resident / store.count)}% of A fits on the nodes, so the rest is sent "
         f"for every product; encoded, it needs {mebibytes} MiB of memory on each node, and has {have}; "
-        f'give memory="{mebibytes}M", use more nodes, or tolerate fewer losses'
+        f"{remedy}, use more nodes, or tolerate fewer losses"
     )
