@@ -11,7 +11,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, aslinearoperator, svds
+from scipy.sparse.linalg import ArpackError, LinearOperator, aslinearoperator, svds
 
 import hpcbpx
 
@@ -20,6 +20,8 @@ def pca(x: LinearOperator, count: int) -> dict[str, np.ndarray]:
     rows = x.shape[0]
     ones = np.ones((rows, 1), x.dtype)
     mean = (x.T @ ones).T / rows
+    if not np.isfinite(mean).all():
+        sys.exit("pca: the matrix has missing or infinite cells")
     # X − 1·mean is never formed: each product with X is corrected instead. That loses as many digits as
     # the means are larger than the spread of the columns.
     centred = x - aslinearoperator(ones) @ aslinearoperator(mean)
@@ -53,11 +55,12 @@ def main() -> None:
     with hpcbpx.Cluster(ranks_per_node=args.ranks_per_node, tolerate=args.tolerate) as cluster:
         if cluster is None:  # every rank but 0, once its work is done
             return
-        if not args.output.parent.is_dir():
-            sys.exit(f"pca: there is no folder {args.output.parent} for the output")
+        if args.output.exists() or not args.output.parent.is_dir():
+            sys.exit(f"pca: the output {args.output} must be a new file, in a folder that exists")
         x = cluster.load(args.matrix).operator
-        if not 0 < args.components < min(x.shape):
-            sys.exit(f"pca: ask for at least 1 component, and fewer than {min(x.shape)}")
+        most = min(x.shape) - (2 if x.dtype.kind == "c" else 1)  # the limit of svds
+        if not 1 <= args.components <= most:
+            sys.exit(f"pca: ask for at least 1 component, and at most {most}")
         print(f"loaded {x.shape[0]} observations of {x.shape[1]} variables", flush=True)
         save(args.output, pca(x, args.components))
         report = cluster.report
@@ -68,5 +71,5 @@ def main() -> None:
 if __name__ == "__main__":
     try:
         main()
-    except (hpcbpx.InputError, hpcbpx.RunError) as error:
+    except (hpcbpx.InputError, hpcbpx.RunError, ArpackError) as error:
         sys.exit(f"pca: {error}")

@@ -1,11 +1,14 @@
 """examples/pca.py, run as its users run it."""
 
 import re
+import runpy
 import signal
+import sys
 import time
 
 import h5py
 import numpy as np
+import pytest
 
 from tests.faults.jobs import Job
 from tests.launching import HPCBPX, ROOT
@@ -43,3 +46,22 @@ def test_the_pca_survives_a_node_that_is_killed_during_the_solve(tmp_path):
         )
         assert not job.leftovers()
     assert_pca(tmp_path / "pca.npz", x, 6)
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("absent.npy 1 pca.npz", "no such file"),
+        ("x.npy 4 pca.npz", "at most 3"),
+        ("x.npy 1 x.npy", "must be a new file"),
+        ("x.npy 1 absent/pca.npz", "a folder that exists"),
+        ("x.npy 1 pca.npz", "missing or infinite"),
+    ],
+)
+def test_bad_input_is_named_and_nothing_is_written(tmp_path, monkeypatch, words, message):
+    np.save(tmp_path / "x.npy", np.diag([1, 2, 3, np.nan]))
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["pca.py", *words.split()])
+    with pytest.raises(SystemExit, match=message):
+        runpy.run_path(PCA, run_name="__main__")
+    assert [path.name for path in tmp_path.iterdir()] == ["x.npy"]
