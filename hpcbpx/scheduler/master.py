@@ -201,13 +201,11 @@ class Scheduler:
         self._distrust({answer.rank for answer in answers})
 
     def _on_failure(self, worker: Worker, to: WorkerState, text: str) -> None:
-        if worker.state is WorkerState.LOST or (to is WorkerState.FAILED and not worker.active):
+        if worker.state in (to, WorkerState.LOST):
             return
         move(worker, to)
         worker.failure = text.strip() or "it cannot be reached"
-        if not self.state.running:
-            return
-        if failure := blame.for_want_of_workers(self.state):
+        if self.state.running and (failure := blame.for_want_of_workers(self.state)):
             self._commands.append(failure)
         self._distrust(set())
 

@@ -59,7 +59,8 @@ MOVES: dict[Enum, set[Enum]] = {
     _P.READY: {_P.DROPPED},
     _P.DROPPED: set(),
     _W.ACTIVE: {_W.FAULTY, _W.FAILED, _W.LOST},
-    _W.FAULTY: {_W.ACTIVE, _W.LOST},  # ACTIVE again if another rank proves to be the cause, or none is left
+    # ACTIVE again if another rank proves to be the cause, or if no other worker is left.
+    _W.FAULTY: {_W.ACTIVE, _W.FAILED, _W.LOST},
     _W.FAILED: {_W.ACTIVE, _W.LOST},  # ACTIVE again in the next product
     _W.LOST: set(),
 }

@@ -17,7 +17,10 @@ RATE = 20e9
 
 
 class Stage:
-    """`sizes` gives the ranks of each node, or the number of one-rank nodes. Ranks count from 1."""
+    """`sizes` gives the ranks of each node, or the number of one-rank nodes. Ranks count from 1.
+
+    Only `wait` moves the clock, so replies take no time. Each method that tells events returns the commands.
+    """
 
     def __init__(self, sizes, shape=(2048, 2048, 2048), gram=False, **options):
         layout = virtual_layout([1] * sizes if isinstance(sizes, int) else sizes, 1 << 30)
@@ -30,9 +33,15 @@ class Stage:
         self.orders = {}
         """The commands that are not answered yet, by rank and ticket, in the order of their sending."""
         self.checks = []
+        """The `Check` commands that await their `Checked`."""
         self._rounds = 0
 
+    def worker(self, rank):
+        """What the scheduler knows of it."""
+        return self.scheduler.state.workers[rank]
+
     def tell(self, kind, *fields):
+        """Any event, with the fields that follow its time."""
         commands = self.scheduler.handle(kind(self.now, *fields))
         self.scheduler.check_invariants()
         for command in commands:
@@ -58,14 +67,21 @@ class Stage:
         return self.tell(events.Replied, rank, ticket, status, work / RATE * (status is Status.DONE), failure)
 
     def wait(self, seconds):
+        """Nobody answers for this long, and then the scheduler reviews."""
         self.now += seconds
         return self.tell(events.TimePassed)
 
     def batches(self, rank):
+        """The `MultiplyBatch` commands that it has not answered, cancelled ones too."""
         return [order for order in of_kind(events.MultiplyBatch, self.orders.values()) if order.rank == rank]
 
+    def finish_batch(self, rank):
+        """The rank answers its jobs up to and including its next batch."""
+        job = rank, self.batches(rank)[0].ticket
+        return self.work(rank, until=lambda: job not in self.orders)
+
     def work(self, *ranks, until=lambda: False):
-        """These ranks answer all their jobs in turn, and every cell is right. Returns the commands."""
+        """These ranks answer all their jobs in turn, new ones too, and every cell is right."""
         commands = []
         while not until() and (jobs := [job for job in self.orders if job[0] in ranks]):
             commands += self.reply(*jobs[0])

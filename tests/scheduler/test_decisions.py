@@ -13,10 +13,6 @@ from tests.scheduler.stage import Stage, of_kind, roles
 TRACEBACK = "Traceback (most recent call last):\n  somewhere\nMemoryError: no room"
 
 
-def state_of(stage, rank):
-    return stage.scheduler.state.workers[rank].state
-
-
 def test_every_worker_gets_a_first_batch_before_any_gets_a_second():
     commands = Stage(3).begin()
     assert [batch.rank for batch in of_kind(events.MultiplyBatch, commands)] == [1, 2, 3, 1, 2, 3]
@@ -46,6 +42,16 @@ def test_data_is_reassigned_only_where_the_code_cannot_help():
     stage.work(1)
     assert "reassigned" not in roles(stage.wait(0.5) + stage.work(1))
     assert "reassigned" in roles(stage.wait(5))
+
+
+def test_no_batch_is_late_until_some_worker_has_answered_one():
+    stage = Stage(2)
+    stage.begin()
+    stage.wait(0.5)
+    assert {batch.state for batch in stage.worker(2).batches} == {BatchState.SENT}
+    stage.finish_batch(1)
+    stage.wait(0)
+    assert next(iter(stage.worker(2).batches)).state is BatchState.LATE
 
 
 def test_a_worker_that_has_slowed_gives_its_second_batch_back():
@@ -102,7 +108,7 @@ def test_an_exception_is_the_loss_of_a_worker(whole_rank):
     assert stage.scheduler.finished
     stage.tell(events.RoundEnded)
     stage.tell(events.ProductBegan)
-    assert state_of(stage, 3) is (WorkerState.LOST if whole_rank else WorkerState.ACTIVE)
+    assert stage.worker(3).state is (WorkerState.LOST if whole_rank else WorkerState.ACTIVE)
 
 
 def test_the_failure_of_the_last_worker_brings_the_traceback():
@@ -156,7 +162,7 @@ def test_a_worker_is_not_blamed_for_the_pieces_of_a_culprit():
     wrong, _ = reject_answers_of(stage, 1, 3)
     assert all(1 in answer.via for answer in wrong)
     assert blame.culprits(stage.scheduler.state) == {1}
-    assert state_of(stage, 3) is WorkerState.ACTIVE
+    assert stage.worker(3).state is WorkerState.ACTIVE
 
 
 def test_the_last_worker_gets_further_chances():
@@ -165,6 +171,27 @@ def test_the_last_worker_gets_further_chances():
     _, commands = reject_answers_of(stage, 1)
     assert roles(commands + stage.work(1)) == {"data"}
     assert stage.scheduler.finished
+
+
+def test_a_blamed_worker_is_used_again_when_the_last_other_one_is_lost_between_rounds():
+    stage = Stage(2)
+    stage.tell(events.Blamed, (1,))
+    stage.reply(2, NO_TICKET, Status.FAILED)
+    stage.begin()
+    assert stage.batches(1)
+
+
+def test_a_blamed_worker_that_has_also_failed_is_not_used_again_in_that_product():
+    # After an exception a worker skips every job of that round, so it would be sent batches for ever.
+    stage = Stage(2)
+    stage.begin()
+    stage.tell(events.Blamed, (1,))
+    stage.reply(1, stage.batches(1)[0].ticket, Status.FAILED, TRACEBACK)
+    (failure,) = of_kind(events.Fail, stage.reply(2, NO_TICKET, Status.FAILED))
+    assert "no worker is left" in failure.message
+    stage.tell(events.RoundEnded)
+    stage.tell(events.ProductBegan)
+    assert stage.worker(1).active
 
 
 def test_room_that_the_master_set_aside_is_kept_until_another_operand_needs_it():
