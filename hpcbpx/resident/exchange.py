@@ -52,11 +52,13 @@ class Exchange:
         self._jobs = self._coordinator.jobs
         self._round = self._jobs.new_round()
         self._attempts: list[Attempt] = []
+        self._tried: set[int] = set()
 
     def run(self, meanwhile: Callable[[], None]) -> Attempt:
         """Returns the attempt that was complete first. `meanwhile` is called once the jobs are out."""
         store, link = self._store, self._coordinator.link
-        attempt = self._begin(store.route(), everybody=True)
+        attempt = self._begin(store.route())
+        self._try_unused_ranks(attempt)
         expected = self._work(attempt.route.rows) / max(len(attempt.route.tasks), 1) / ASSUMED_RATE
         meanwhile()
         heard = link.now()
@@ -74,7 +76,9 @@ class Exchange:
                 expected, attempt.latest
             )
             if due <= wait and not (route := store.route()).waits:
-                attempt = self._begin(route, everybody=False)
+                attempt = self._begin(route)
+            elif due == math.inf:  # nobody has answered, and a rank that was behind may be free by now
+                self._try_unused_ranks(attempt)
         self._health.note_times(done.times, store.tolerate)
         for each in self._attempts:
             each.is_over = True
@@ -89,20 +93,24 @@ class Exchange:
         latest = max(each.latest for each in self._attempts)
         return settings.LATE_FACTOR * latest + settings.LATE_SECONDS if latest else math.inf
 
-    def _begin(self, route: Route, everybody: bool) -> Attempt:
-        """With `everybody`, a rank that is not needed gets its usual task too, to show how it is doing."""
-        health, x = self._health, self._x
+    def _begin(self, route: Route) -> Attempt:
+        x = self._x
         coefficients = route.coefficients_for(x) if self._sums else None
         attempt = Attempt(route, self._jobs.attended_time(), coefficients)
         self._attempts.append(attempt)
         for task in route.tasks:
             self._send(attempt, task, x if coefficients is None else coefficients[task.rows], self._on_answer)
-        for rank in health.ranks if everybody and len(route.tasks) < len(health.ranks) else ():
-            if rank not in route.ranks and health.is_trusted(rank) and not health.owing[rank]:
+        return attempt
+
+    def _try_unused_ranks(self, attempt: Attempt) -> None:
+        """A rank that is not needed gets its usual task once, to show how it is doing."""
+        health, used, x = self._health, attempt.route.ranks, self._x
+        for rank in health.ranks if len(used) < len(health.ranks) else ():
+            if rank not in used | self._tried and health.is_trusted(rank) and not health.owing[rank]:
+                self._tried.add(rank)
                 task = self._store.usual_task(rank)
                 vectors = np.zeros((task.count_of_rows, x.shape[1]), x.dtype) if self._sums else x
                 self._send(attempt, task, vectors, self._on_unused_answer)
-        return attempt
 
     def _send(
         self,

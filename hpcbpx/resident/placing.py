@@ -173,12 +173,13 @@ class Placing:
                 sources,
                 self._encoding(task, column),
             )
-            self._jobs.send(rank, job, self._on_written(write, task.stored.room, column.node))
+            # A frozen rank reads the slots when it thaws, so their room must stay reserved too.
+            self._jobs.send(rank, job, self._on_written(write, column.node, task.stored.room, self._staging))
 
     def _bring_line(self, task: _Task, column: _Column, rank: int, line: int, held: _Write | None) -> _Write:
         values, jobs = task.lines[line], self._jobs
         write = _Write(rank, self._location(self._free[column.node].pop(), values.shape), self._now())
-        on_reply, ticket = self._on_written(write, self._staging, column.node), jobs.new_ticket(rank)
+        on_reply, ticket = self._on_written(write, column.node, self._staging), jobs.new_ticket(rank)
         if held and held.step is Step.DONE and self._is_up(held.rank) and self._options.relay != "off":
             write.relayed_by = held.rank
             jobs.send(rank, Load(ticket, task.round, write.target, held.rank), on_reply)
@@ -193,14 +194,15 @@ class Placing:
         write = _Write(column.rank, self._target(task, column), self._now())
         self._loads.append(write)
         job = Load(self._jobs.new_ticket(write.rank), task.round, write.target)
-        self._jobs.send(write.rank, job, self._on_written(write, task.stored.room, column.node), values)
+        self._jobs.send(write.rank, job, self._on_written(write, column.node, task.stored.room), values)
         return write
 
-    def _on_written(self, write: _Write, room: Room, node: int) -> Callable[[Reply], None]:
-        return partial(self._written, write, node, room.begin_write(node))
+    def _on_written(self, write: _Write, node: int, *rooms: Room) -> Callable[[Reply], None]:
+        return partial(self._written, write, node, [room.begin_write(node) for room in rooms])
 
-    def _written(self, write: _Write, node: int, end_write: Callable[[], None], reply: Reply) -> None:
-        end_write()
+    def _written(self, write: _Write, node: int, ends: list[Callable[[], None]], reply: Reply) -> None:
+        for end_write in ends:
+            end_write()
         self.heard = self._now()
         write.step = Step.DONE if reply.status is Status.DONE else Step.FAILED
         if write.step is Step.FAILED:

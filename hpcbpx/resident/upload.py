@@ -54,10 +54,7 @@ class Upload:
         if self.placing.is_idle:
             now, attended = self._coordinator.link.now(), self._coordinator.jobs.attended_time()
             if self._began is not None:
-                self._next_start, self._began = (
-                    attended + settings.REBUILD_PAUSE * (attended - self._began),
-                    None,
-                )
+                self._next_start, self._began = now + settings.REBUILD_PAUSE * (attended - self._began), None
             if self._left and now >= self._next_start and self._stripes.is_ready:
                 self._began = attended
                 self._add()
