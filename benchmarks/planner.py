@@ -28,7 +28,7 @@ from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.paper.text import table
 from hpcbpx.plan.work import Shape
-from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, NodeSpeed
 from hpcbpx.simulate.dry_run import dry_run
 from hpcbpx.simulate.virtual import Machine
 from tests.launching import hpcbpx, succeeded
@@ -143,7 +143,7 @@ def throttled(day: str, limit: float) -> Day:
     moves = range(1, _MOVES) if day == "moving" else ()
     later = [(move * cases.move_period(limit), cases.shares(day, cases.NODES, move)) for move in moves]
     return tuple(
-        Fate(share, changes=tuple((time, shares[node]) for time, shares in later))
+        NodeSpeed(share, changes=tuple((time, shares[node]) for time, shares in later))
         for node, share in enumerate(cases.shares(day, cases.NODES))
     )
 

@@ -20,7 +20,7 @@ import numpy as np
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
-from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, Fate
+from hpcbpx.simulate.case import MESSAGE_SECONDS, Case, Day, NodeSpeed
 from hpcbpx.simulate.dry_run import Outcome, dry_run
 from hpcbpx.simulate.meter import Meter
 from hpcbpx.simulate.virtual import Machine
@@ -49,7 +49,7 @@ def bad_day(nodes: int) -> Day:
     """Stragglers at random places; in turn at a fifth of the speed and frozen from the start."""
     places = random.Random(0).sample(range(nodes), round(STRAGGLERS * nodes))
     speeds = {node: (0.2, 0.0)[turn % 2] for turn, node in enumerate(places)}
-    return tuple(Fate(speeds.get(node, 1.0)) for node in range(nodes))
+    return tuple(NodeSpeed(speeds.get(node, 1.0)) for node in range(nodes))
 
 
 @dataclass

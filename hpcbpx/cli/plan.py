@@ -34,11 +34,11 @@ from hpcbpx.options import SCHEMES, Options
 from hpcbpx.paper.parameters import count, positive
 from hpcbpx.plan.work import Shape
 from hpcbpx.printable import printable
-from hpcbpx.simulate import weather
 from hpcbpx.simulate.advice import advise
 from hpcbpx.simulate.case import MESSAGE_SECONDS, Case
 from hpcbpx.simulate.past_run import PastRun, read_report
 from hpcbpx.simulate.presentation import as_lines, as_object
+from hpcbpx.simulate.stragglers import Stragglers, given, modelled
 from hpcbpx.simulate.virtual import Machine
 from hpcbpx.sizes import parse_size
 
@@ -93,7 +93,7 @@ def run(args: argparse.Namespace) -> int:
     options = options_from(args)
     past = read_report(args.speeds_from) if args.speeds_from else None
     case = _case(args, options, past)
-    days = _weather(args, options, past, len(case.node_sizes))
+    days = _stragglers(args, options, past, len(case.node_sizes))
     plan_limits.check_request(case, options, args.full)
     skipped = {} if args.scheme else plan_limits.left_out(case, options, args.full)
     schemes = [args.scheme] if args.scheme else [name for name in SCHEMES if name not in skipped]
@@ -176,19 +176,19 @@ def _node_sizes(args: argparse.Namespace, past: PastRun | None) -> tuple[int, ..
     return (ranks,) * count("--nodes", args.nodes, most=plan_limits.MOST_NODES)
 
 
-def _weather(args: argparse.Namespace, options: Options, past: PastRun | None, nodes: int) -> weather.Weather:
+def _stragglers(args: argparse.Namespace, options: Options, past: PastRun | None, nodes: int) -> Stragglers:
     if past:
         speeds = {
             index: 1.0 if node.state == "idle" else node.speed if node.state in ("ok", "slow") else 0.0
             for index, node in enumerate(past.nodes)
         }
-        return weather.given(speeds, nodes, printable(f"the speeds in {args.speeds_from}"))
+        return given(speeds, nodes, printable(f"the speeds in {args.speeds_from}"))
     if options.straggle:
         listed = ", ".join(f"node {node} at {speed:g}" for node, speed in options.straggle)
-        return weather.given(dict(options.straggle), nodes, listed)
+        return given(dict(options.straggle), nodes, listed)
     days = count("--days", args.days or (3 if nodes < _MANY_NODES else 1), most=plan_limits.MOST_DAYS)
     plan_limits.check_days(days, nodes)
-    return weather.modelled(args.stragglers, nodes, days, count("--seed", args.seed, least=0))
+    return modelled(args.stragglers, nodes, days, count("--seed", args.seed, least=0))
 
 
 def _rate(name: str, text: str) -> float:

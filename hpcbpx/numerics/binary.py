@@ -64,6 +64,6 @@ class BinaryField(Arithmetic):
             packed = octets.view("<u8").T
         out = np.empty((height, probes.shape[1]), _BYTE)
         self.multiply(packed, self.convert(probes), out)
-        # An entry above 1 is wrong whatever its lowest bit. No true probe has the value 2.
+        # An entry above 1 is wrong whatever its lowest bit, so it gives 2, which never compares equal.
         out[symbol.max(axis=1, initial=0) > 1] = 2
         return out

@@ -72,7 +72,7 @@ def _add_product(left: Any, right: Any, width: int, out: int, stride: int) -> No
     height, words = left.shape
     zero = simd.zeros(np.uint64(0), _VECTOR_BYTES)
     for row0 in range(0, height, _ROWS):
-        # Past the end, a row stands in for the missing ones, whose sums are dropped.
+        # Where too few rows are left, the first is repeated, and the extra sums are dropped.
         row1 = row0 + 1 if row0 + 1 < height else row0
         row2 = row0 + 2 if row0 + 2 < height else row0
         row3 = row0 + 3 if row0 + 3 < height else row0

@@ -82,7 +82,7 @@ def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Condit
         vanished = reals != 0
         shift_exponents(values, -shifts[None, :])
         vanished &= reals == 0
-        # Against an Inf, the smallest entry still makes an Inf, and a zero makes a NaN.
+        # Inf times a tiny entry is Inf, but Inf times zero is NaN, so no entry may underflow.
         np.copysign(np.finfo(reals.dtype).tiny, reals, out=reals, where=vanished)
     return Conditioned(
         values, column_norms(values, threads), shifts if shifts.any() else None, marked, marked_values

@@ -76,7 +76,7 @@ def choose_split(a_bits: int, b_bits: int, shape: tuple[int, int, int], wraps: b
             len({a for a, _ in split.pairs}) * rows + len(split.pairs) * columns
         )
 
-    # Limbs that are cut for all 64 bits leave more pairs wholly above them.
+    # With limbs sized as for 64-bit values, more pairs lie wholly above bit 63 and can be left out.
     a_bits, b_bits = (64 if bits == 63 else bits for bits in (a_bits, b_bits))
     splits = []
     for carrier, a_count, b_count in itertools.product(_CARRIERS, range(1, 7), range(1, 7)):

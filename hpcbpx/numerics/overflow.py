@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from hpcbpx.numerics.limbs import magnitude, partial_products
+from hpcbpx.numerics.limbs import partial_products
 from hpcbpx.numerics.prime import is_prime
 
 _PRIMES = 3
@@ -21,11 +21,6 @@ class FitCheck:
         self._primes = np.array([_draw_prime(rng) for _ in range(_PRIMES)])
         self._probes = rng.integers(0, self._primes, (columns, _PRIMES))
         self._expected = np.zeros((1, _PRIMES), np.int64)
-
-    @staticmethod
-    def bound(a_block: np.ndarray, b_block: np.ndarray) -> float:
-        """Bound the entries of the product of two raw blocks, with room for rounding in a sum of bounds."""
-        return len(a_block) * magnitude(a_block) * magnitude(b_block) * (1 + 2**-20)
 
     def add(self, a_block: np.ndarray, b_block: np.ndarray) -> None:
         """Take in one slice of the depth, as the user's raw values."""

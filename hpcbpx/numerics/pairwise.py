@@ -23,7 +23,7 @@ def repetitive_columns(values: np.ndarray) -> int:
         return 0
     sample = np.abs(values[np.linspace(0, len(values) - 1, _SAMPLED_ROWS).astype(np.intp)])
     common = np.sort(sample, axis=0)[-_SAMPLED_ROWS // 8]
-    # Differences that a running sum cannot resolve are no differences.
+    # Values count as equal if their difference is lost in the rounding of a running sum.
     repeats = (np.abs(sample - common) <= 512 * np.finfo(sample.dtype).eps * common).sum(axis=0)
     mostly = (repeats >= _SAMPLED_ROWS // 4) & (4 * repeats >= 3 * np.count_nonzero(sample, axis=0))
     inexact = np.ldexp(np.frexp(common)[0], _EXACT_BITS) % 1 != 0

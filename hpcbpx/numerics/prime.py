@@ -50,7 +50,7 @@ class PrimeField(Arithmetic):
     def add(self, total: np.ndarray, symbol: np.ndarray) -> None:
         for rows in cached_rows(total):
             both = np.add(total[rows], symbol[rows], dtype=np.uint32)
-            # Below P the difference wraps to a larger number.
+            # Subtracting P from a smaller unsigned value wraps round, so the minimum is the residue.
             total[rows] = np.minimum(both, both - np.uint32(self.prime))
 
     def run_sums(self, sums: Sums, slots: np.ndarray, dtype: np.dtype, threads: int = 1) -> None:
@@ -72,7 +72,7 @@ class PrimeField(Arithmetic):
 
     def probe_symbol(self, symbol: np.ndarray, probes: np.ndarray) -> np.ndarray:
         out = self.probe_operand(symbol, probes)
-        # An entry that is too large by P is wrong too. No true probe has the value P.
+        # An entry of P or more is wrong whatever its residue, so it gives P, which never compares equal.
         out[symbol.max(axis=1, initial=0) >= self.prime] = self.prime
         return out
 

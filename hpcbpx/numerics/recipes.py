@@ -35,7 +35,10 @@ class Recipe:
     gain: float
     """The largest rounding error of a decoded block, in units of a plain block's."""
     inverse: np.ndarray | None = None
-    """Takes the syndromes, which `sums` leaves in scratch, to the blocks that `placing` moves into C."""
+    """Maps the symbols less their known terms, which `sums` leaves in scratch, to the missing blocks.
+
+    `placing` then moves those into C.
+    """
     placing: Sums | None = None
 
 
@@ -76,7 +79,7 @@ def _reduced(weight: int, modulus: int) -> int:
 def _peeling_gain(
     system: Unknowns, program: Sequence[tuple[int, Sequence[tuple[int, float]]]], noise: Sequence[float]
 ) -> float:
-    # Errors that reach a block along two paths add coherently, so follow each source on its own.
+    # One symbol's error can reach a block along two paths and add up, so each is followed separately.
     errors = np.diag(np.concatenate([np.ones(system.unknowns), noise]))
     for block, terms in program:
         errors[block] = np.array([weight for _, weight in terms]) @ errors[[source for source, _ in terms]]
@@ -179,7 +182,7 @@ def decode(
     arithmetic.run_sums(recipe.sums, slots, arithmetic.symbol_type, threads)
     if recipe.inverse is not None and recipe.placing is not None:
         reals = scratch[unwanted:].view(scratch.real.dtype)
-        with np.errstate(all="ignore"):  # a faulty node's numbers are for verification to judge
+        with np.errstate(all="ignore"):  # wrong symbols may overflow; verification finds them
             np.matmul(
                 recipe.inverse.astype(reals.dtype), reals[:count], out=reals[count:][: len(recipe.inverse)]
             )

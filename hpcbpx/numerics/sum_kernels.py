@@ -131,7 +131,7 @@ def _sum_vector(
         count = sources[index, _WIDTH] - column
         if row < sources[index, _HEIGHT] and count > 0:
             address = sources[index, _ADDRESS] + row * sources[index, _STRIDE] + column * size
-            # The processor finds its way along a long row, but not from one short row to the next.
+            # The processor prefetches along a long row, but not from one short row to the next.
             if sources[index, _WIDTH] * size <= _SHORT_ROW_BYTES:
                 for offset in range(0, simd.lanes(zero) * size, 64):
                     simd.prefetch(address + sources[index, _STRIDE] + offset)

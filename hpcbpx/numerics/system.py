@@ -11,7 +11,7 @@ from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.recipes import Equation, Recipe, eliminating_recipe, peeling_recipe
 
 # A plain GEMM is accurate to about 1/250 (double) or 1/50 (single) of the promised bound. The limits
-# keep a margin below that, because columns are equilibrated only to within a factor of two.
+# keep a margin below that, because the norms of scaled columns still differ by up to a factor of two.
 GAIN_LIMITS = {np.dtype(np.float64): 80.0, np.dtype(np.float32): 16.0}
 
 
@@ -53,7 +53,7 @@ class System:
         return lru_cache(maxsize=256)(self._solve_afresh)
 
     def undetermined(self, known: int, coded: int) -> int:
-        """The unknowns worth another symbol; 0 once C's blocks can be had within the error bound."""
+        """The unknowns that need further symbols; 0 once C's blocks can be had within the error bound."""
         if not self.wanted & ~known:
             return 0
         if not coded and not self.constraints:

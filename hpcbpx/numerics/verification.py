@@ -11,8 +11,8 @@ from hpcbpx.numerics.conditioning import Conditioned, condition
 # Beyond this depth a plain GEMM's own error may pass the bound.
 _PROMISED_DEPTH = 100_000
 _PROBED_COLUMNS = 1024
-# What is decoded is held to the bound itself, since a false alarm only has it computed again.
-# A node is accused only of errors that rounding cannot explain.
+# Multiples of the error bound. Decoded entries get no slack, as a false alarm only has them computed again.
+# Plain entries get more, so that no node is blamed for an error that rounding can explain.
 DECODED_SLACK = 1.0
 PLAIN_SLACK = 4.0
 
@@ -27,7 +27,7 @@ def _span(indices: range) -> slice:
 
 
 def probe_groups(columns: range) -> list[tuple[range, ...]]:
-    """The more columns one probe sums, the larger the error that can hide in its rounding."""
+    """Cut the columns into groups that are probed apart, since a long sum hides errors in its rounding."""
     return [(columns[part],) for part in chunks(len(columns), _PROBED_COLUMNS)]
 
 
@@ -39,7 +39,7 @@ class Probes:
         self.operand = operand
         self.vectors = arithmetic.draw_probes(np.random.default_rng(), operand.values.shape[1])
         if operand.norms is not None:
-            # Every column then weighs the same, however small it is.
+            # Dividing by the norms keeps large columns from hiding an error in a small one.
             self.vectors = self.vectors / np.where(operand.norms > 0, operand.norms, 1)[:, None]
         self._sketches: dict[tuple[range, tuple[range, ...]], np.ndarray] = {}
 

@@ -17,7 +17,7 @@ from hpcbpx.options import MOST_TOLERATED, Options
 from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.case import Case
 from hpcbpx.simulate.dry_run import Outcome, dry_run, name_plan
-from hpcbpx.simulate.weather import Weather
+from hpcbpx.simulate.stragglers import Stragglers
 
 WITHOUT_CODE = ("uncoded", "dynamic")
 # The plainest first: a later one must be faster by more than the margin.
@@ -27,7 +27,7 @@ MARGIN = 0.03
 
 @dataclass(frozen=True)
 class Prediction:
-    """How one scheme would fare."""
+    """What one scheme would take, with and without stragglers."""
 
     scheme: str
     tolerate: int
@@ -56,7 +56,7 @@ class Advice:
     @property
     def recommended(self) -> Prediction | None:
         """None if no scheme finishes on every day."""
-        # Where nothing straggles, a code can only lead by an accident of its batches' shapes.
+        # Without stragglers a code gains nothing, so any lead is an accident of its batches' shapes.
         needless = [p for p in self.predictions if p.scheme in WITHOUT_CODE and not p.bad]
         candidates = needless or self.predictions
         fastest = min(prediction.expected_seconds for prediction in candidates)
@@ -65,13 +65,18 @@ class Advice:
 
 
 def advise(
-    case: Case, options: Options, schemes: Sequence[str], weather: Weather, full: bool, processes: int = 1
+    case: Case,
+    options: Options,
+    schemes: Sequence[str],
+    stragglers: Stragglers,
+    full: bool,
+    processes: int = 1,
 ) -> Advice:
     """Without a `tolerate` in the options, the first coded scheme settles it for the others."""
-    attempt = partial(_predict_or_refuse, case, weather, full)
+    attempt = partial(_predict_or_refuse, case, stragglers, full)
     coded = [name for name in PREFERENCE if name in schemes and name not in WITHOUT_CODE]
     most = min(MOST_TOLERATED, len(case.node_sizes) - 1)
-    search = bool(coded and weather.bad_days and most > 1) and options.tolerate is options.code is None
+    search = bool(coded and stragglers.bad_days and most > 1) and options.tolerate is options.code is None
     results: dict[tuple[str, int | None], Prediction | str] = {}
     with _mapping(processes) as map_:
 
@@ -104,13 +109,13 @@ def advise(
     return Advice(predictions, refusals)
 
 
-def predict(case: Case, weather: Weather, full: bool, options: Options) -> Prediction:
+def predict(case: Case, stragglers: Stragglers, full: bool, options: Options) -> Prediction:
     setting = case.setting(options)
     good = dry_run(case, options, case.good_day, full)
-    bad = [dry_run(case, options, day, full) for day in weather.bad_days]
+    bad = [dry_run(case, options, day, full) for day in stragglers.bad_days]
     expected = good.seconds
     if bad and expected < math.inf:
-        expected += weather.chance * (statistics.fmean(outcome.seconds for outcome in bad) - expected)
+        expected += stragglers.chance * (statistics.fmean(outcome.seconds for outcome in bad) - expected)
     code, warnings = name_plan(setting)
     scheme = setting.scheme
     return Prediction(
@@ -126,11 +131,11 @@ def predict(case: Case, weather: Weather, full: bool, options: Options) -> Predi
     )
 
 
-def _predict_or_refuse(case: Case, weather: Weather, full: bool, options: Options) -> Prediction | str:
+def _predict_or_refuse(case: Case, stragglers: Stragglers, full: bool, options: Options) -> Prediction | str:
     if options.scheme not in ("mojette", "array"):
         options = replace(options, code=None, layout="strips")
     try:
-        return predict(case, weather, full, options)
+        return predict(case, stragglers, full, options)
     except InputError as refusal:
         return str(refusal)
 

@@ -1,4 +1,7 @@
-"""What is to be predicted: a product, a cluster, and how its nodes fare on one day."""
+"""What is to be predicted: a product, a cluster, and the speeds of its nodes.
+
+A *day* is one possible run: it gives each node a speed, and perhaps a time at which it fails.
+"""
 
 import math
 from dataclasses import dataclass
@@ -14,8 +17,8 @@ MESSAGE_SECONDS = 3e-4
 """What a reply costs the master's logic on a small cluster; benchmarks/scale.py measures it."""
 
 
-class Fate(NamedTuple):
-    """One node on one day."""
+class NodeSpeed(NamedTuple):
+    """How fast one node works on one day, and when it fails."""
 
     speed: float = 1.0
     fails_at: float = math.inf
@@ -28,7 +31,7 @@ class Fate(NamedTuple):
         return self.speed * min(self.fails_at, 1.0)
 
 
-Day = tuple[Fate, ...]
+Day = tuple[NodeSpeed, ...]
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,7 @@ class Case:
 
     @property
     def good_day(self) -> Day:
-        return (Fate(),) * len(self.node_sizes)
+        return (NodeSpeed(),) * len(self.node_sizes)
 
     def setting(self, options: Options) -> Setting:
         layout = virtual_layout(self.node_sizes, self.memory)

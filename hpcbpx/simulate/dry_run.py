@@ -89,10 +89,8 @@ class _Run:
         least = 2 * math.prod(astuple(self.tiling.step)) / (case.machine.flops * sum(case.node_sizes))
         least += self._operand_bytes(self.tiling.step, setting.problem.gram) / case.disk_rate
         behaviours = {
-            rank: Behaviour(
-                fate.speed or 1.0, fate.fails_at * least if fate.speed else 0.0, changes=fate.changes
-            )
-            for node, fate in zip(sample.layout.nodes, sample.day, strict=True)
+            rank: Behaviour(own.speed or 1.0, own.fails_at * least if own.speed else 0.0, changes=own.changes)
+            for node, own in zip(sample.layout.nodes, sample.day, strict=True)
             for rank in node.ranks
         }
         self._meter = Meter(sample.layout, sample.machine, behaviours, sample.scale)
@@ -127,7 +125,7 @@ class _Run:
         self.volume += math.prod(astuple(shape))
 
     def totals(self) -> dict[str, float]:
-        """So far, for the whole cluster."""
+        """The sums over the rounds so far, scaled up to the whole cluster."""
         scale, tally = self._sample.scale, self.tally
         totals = Counter({way: scale * tally.bytes[way] for way in WAYS})
         passed_on = (scale - 1) * self._meter.seeded

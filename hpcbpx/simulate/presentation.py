@@ -9,13 +9,13 @@ from typing import Any
 from hpcbpx.paper.text import table
 from hpcbpx.simulate.advice import MARGIN, WITHOUT_CODE, Advice, Prediction
 from hpcbpx.simulate.case import Case
-from hpcbpx.simulate.weather import Weather
+from hpcbpx.simulate.stragglers import Stragglers
 from hpcbpx.sizes import format_size
 
 FORMAT_VERSION = 1
 
 
-def as_object(case: Case, weather: Weather, advice: Advice) -> dict[str, Any]:
+def as_object(case: Case, stragglers: Stragglers, advice: Advice) -> dict[str, Any]:
     best = advice.recommended
     return {
         "format_version": FORMAT_VERSION,
@@ -25,7 +25,7 @@ def as_object(case: Case, weather: Weather, advice: Advice) -> dict[str, Any]:
         "dtype": case.arithmetic.result_type.name,
         "nodes": len(case.node_sizes),
         "ranks": sum(case.node_sizes),
-        "stragglers": weather.description,
+        "stragglers": stragglers.description,
         "schemes": [_row(case, prediction) for prediction in advice.predictions],
         "refused": advice.refusals,
         "recommended": best
@@ -33,14 +33,14 @@ def as_object(case: Case, weather: Weather, advice: Advice) -> dict[str, Any]:
     }
 
 
-def as_lines(case: Case, weather: Weather, advice: Advice) -> Iterator[str]:
+def as_lines(case: Case, stragglers: Stragglers, advice: Advice) -> Iterator[str]:
     shape, nodes = case.shape, len(case.node_sizes)
     yield (
         f"C is {shape.rows:,} × {shape.columns:,} {case.arithmetic.result_type.name}, "
         f"of depth {shape.depth:,}; {nodes:,} node{'s' * (nodes > 1)}, "
         f"{sum(case.node_sizes):,} working ranks, {format_size(case.memory)} on each node and the master"
     )
-    yield f"stragglers: {weather.description}"
+    yield f"stragglers: {stragglers.description}"
     rows = [_row(case, prediction) for prediction in advice.predictions]
     needs = [["scheme", "tolerate", "code", "rounds", "node memory", "master memory"]]
     needs += [
@@ -79,7 +79,7 @@ def as_lines(case: Case, weather: Weather, advice: Advice) -> Iterator[str]:
 def _row(case: Case, prediction: Prediction) -> dict[str, Any]:
     good, bad = prediction.good, prediction.bad or [prediction.good]
     plain = math.prod(astuple(case.shape)) / case.arithmetic.packing or math.inf
-    # Symmetry can save work, which is no credit to a scheme.
+    # A Gram matrix takes less work under any scheme, which must not show as negative extra work.
     extras = [max(outcome.multiplications / plain - 1, 0.0) for outcome in (good, *bad)]
     return {
         "scheme": prediction.scheme,

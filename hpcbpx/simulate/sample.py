@@ -57,10 +57,10 @@ class Sample:
 
 
 def _neighbours(day: Day, count: int) -> list[int]:
-    """Of the runs of nodes around the worst one, that whose mean output is most like the cluster's."""
+    """Consecutive nodes that include the slowest, and whose mean output is nearest to the cluster's."""
     if count == len(day):
         return list(range(count))
-    outputs = [fate.output for fate in day]
+    outputs = [own.output for own in day]
     worst, usual = outputs.index(min(outputs)), count * sum(outputs) / len(day)
     runs = ([(worst - shift + step) % len(day) for step in range(count)] for shift in range(count))
     return min(runs, key=lambda run: abs(sum(outputs[node] for node in run) - usual))

@@ -1,4 +1,4 @@
-"""Draw a run: a lane for each node, and in it a row for each rank."""
+"""Draw a run: a row for each rank, grouped by node."""
 
 from collections import defaultdict
 from pathlib import Path

@@ -53,7 +53,7 @@ class Machine:
 
 @dataclass(frozen=True)
 class Behaviour:
-    """How one rank fares."""
+    """How fast one rank works, when it is frozen, and whether it answers wrongly."""
 
     speed: float = 1.0
     frozen_from: float = math.inf
@@ -64,7 +64,7 @@ class Behaviour:
     """Times, in order, and the speed from then on."""
 
     def finish(self, start: float, seconds: float) -> float:
-        """When work ends that takes so long at full speed."""
+        """The time at which work ends that would take these seconds at full speed."""
         speed = self.speed
         for time, later_speed in self.changes:
             if time > start:

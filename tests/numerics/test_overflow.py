@@ -19,12 +19,11 @@ def fits(a, b):
     st.tuples(st.integers(0, 20), st.integers(1, 5), st.integers(1, 5)),
     st.tuples(*[st.tuples(st.sampled_from(INTEGER_TYPES), st.integers(20, 64))] * 2),
 )
-def test_verdict_and_bound_agree_with_python_integers(shape, kinds):
+def test_the_verdict_agrees_with_python_integers(shape, kinds):
     rng = np.random.default_rng(shape)
     a, b = (integers(rng, (shape[0], width), *kind) for width, kind in zip(shape[1:], kinds, strict=True))
     true = true_product(a, b)
     assert fits(a, b) == (true.min() >= -(2**63) and true.max() < 2**63)
-    assert FitCheck.bound(a, b) >= abs(true).max()
 
 
 @pytest.mark.parametrize(
@@ -51,9 +50,3 @@ def test_one_entry_that_wraps_among_many_tiles():
     assert fits(a, b)
     b[0, 650] = 2**23
     assert not fits(a, b)
-
-
-def test_the_bound_is_tight_for_constant_blocks():
-    assert FitCheck.bound(np.full((10, 2), -128, np.int8), np.ones((10, 3), bool)) == pytest.approx(
-        1280, 1e-5
-    )

@@ -10,7 +10,7 @@ from hpcbpx.engine.tally import WAYS
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import SCHEMES, Options
 from hpcbpx.plan.work import Shape
-from hpcbpx.simulate.case import Case, Fate
+from hpcbpx.simulate.case import Case, NodeSpeed
 from hpcbpx.simulate.dry_run import dry_run
 from hpcbpx.simulate.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
 from tests.engine.virtual import multiply
@@ -24,7 +24,7 @@ def case_of(shape, nodes, memory=1 << 40, machine=FREE_TRAFFIC, **rest):
 
 
 def day_of(nodes, speeds):
-    return tuple(Fate(speeds.get(node, 1.0)) for node in range(nodes))
+    return tuple(NodeSpeed(speeds.get(node, 1.0)) for node in range(nodes))
 
 
 def assert_counts_agree(case, options, silent=()):

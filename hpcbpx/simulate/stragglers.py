@@ -1,4 +1,4 @@
-"""The days that a cluster may have."""
+"""Models of stragglers. Each gives some bad days, which are runs with slow or failing nodes."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcbpx.errors import InputError
-from hpcbpx.simulate.case import Day, Fate
+from hpcbpx.simulate.case import Day, NodeSpeed
 
 _DRAWS = 600
 _MODELS = {
@@ -23,20 +23,20 @@ _SLOWEST = 1e-3
 
 
 @dataclass(frozen=True)
-class Weather:
+class Stragglers:
     """The stragglers that a prediction expects, as a set of bad days."""
 
     description: str
     bad_days: tuple[Day, ...]
     """Equally likely, from the mildest to the worst."""
     chance: float = 1.0
-    """That a day is one of them."""
+    """The probability that a day is bad."""
 
 
-def modelled(text: str, nodes: int, count: int, seed: int) -> Weather:
+def modelled(text: str, nodes: int, count: int, seed: int) -> Stragglers:
     """`text` is ``none`` or MODEL[:NUMBER]. The days are evenly spaced quantiles of many random ones."""
     if text == "none":
-        return Weather("none", (), 0.0)
+        return Stragglers("none", (), 0.0)
     name, value = _parse(text)
     rng, size, chance = np.random.default_rng(seed), (max(_DRAWS, count), nodes), 1.0
     speeds, ends = np.ones(size), np.full(size, math.inf)
@@ -54,18 +54,18 @@ def modelled(text: str, nodes: int, count: int, seed: int) -> Weather:
     outputs = speeds * np.minimum(ends, 1)
     severity = (1 - outputs).sum(axis=1) if name == "fail-stop" else -outputs.min(axis=1)
     picked = np.argsort(severity)[((np.arange(count) + 0.5) * size[0] / count).astype(int)]
-    days = tuple(tuple(map(Fate, speeds[day].tolist(), ends[day].tolist())) for day in picked)
-    return Weather(_MODELS[name][2].format(value), days, chance)
+    days = tuple(tuple(map(NodeSpeed, speeds[day].tolist(), ends[day].tolist())) for day in picked)
+    return Stragglers(_MODELS[name][2].format(value), days, chance)
 
 
-def given(speeds: Mapping[int, float], nodes: int, description: str) -> Weather:
+def given(speeds: Mapping[int, float], nodes: int, description: str) -> Stragglers:
     """One day, on which the nodes that are not named run at full speed."""
     if beyond := [node for node in speeds if node >= nodes]:
         raise InputError(f"cannot make node {beyond[0]} straggle: the nodes are 0 to {nodes - 1}")
-    day = tuple(Fate(speeds.get(node, 1.0)) for node in range(nodes))
-    if not any(fate.speed for fate in day):
+    day = tuple(NodeSpeed(speeds.get(node, 1.0)) for node in range(nodes))
+    if not any(own.speed for own in day):
         raise InputError("every node has speed 0, so nothing can finish; leave one running")
-    return Weather(description, (day,))
+    return Stragglers(description, (day,))
 
 
 def _parse(text: str) -> tuple[str, float]:
