@@ -120,7 +120,7 @@ class ArraySink:
         return False
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
-        """A whole tile can be taken without a copy."""
+        """Does nothing, since `write` can take over a whole tile without a copy."""
 
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         if values.shape == self.array.shape and values.flags.c_contiguous:
@@ -129,7 +129,7 @@ class ArraySink:
             copy_block(self.array[rows, columns], values)
 
     def save(self, unfinished: Unfinished) -> None:
-        """A call that is interrupted starts again."""
+        """Does nothing, since a product in memory is never resumed."""
 
     def restore(self) -> Unfinished | None:
         return None
@@ -148,7 +148,7 @@ class TransposedSink:
         return self.sink.has(columns, rows)
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
-        """These are columns of C, which lie scattered in a file."""
+        """Does nothing: these rows are columns of C, which would be slow to write to a file."""
 
     def write(self, rows: slice, columns: slice, values: np.ndarray) -> None:
         self.sink.write(columns, rows, values.T)

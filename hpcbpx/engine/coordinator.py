@@ -1,4 +1,4 @@
-"""The master's hold on its workers: their link, their scheduler and their memory."""
+"""What the master keeps from product to product: the link to its workers, and their scheduler."""
 
 import contextlib
 import itertools
@@ -63,7 +63,7 @@ class Coordinator:
 
     @contextlib.contextmanager
     def attending(self, nodes: Sequence[Node], speeds: Sequence[tuple[int, float]]) -> Iterator[None]:
-        """A product that is made of direct jobs."""
+        """The block in which a resident matrix loads or multiplies, and so the master calls MPI."""
         self.begin_product(nodes, speeds)
         self.jobs.come_back()
         try:

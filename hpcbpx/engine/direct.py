@@ -20,7 +20,11 @@ class _Pending(NamedTuple):
 
 
 class DirectJobs:
-    """Their tickets lie above the scheduler's, and each set of jobs takes a negative number for its round."""
+    """Sends such jobs, and notes how long each rank has been silent.
+
+    Their tickets lie above the scheduler's. A worker skips the rest of a round in which a job has failed,
+    so jobs that belong together share a negative round number from `new_round`.
+    """
 
     def __init__(self, link: Link) -> None:
         self._link = link

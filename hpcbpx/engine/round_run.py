@@ -20,7 +20,7 @@ from hpcbpx.scheduler.master import Scheduler
 
 
 class Numbers(Protocol):
-    """What an `Assembly` does. A simulation of time alone does without."""
+    """What a round needs of an `Assembly`. The planner has a stand-in that computes nothing."""
 
     def pack(self, piece: Piece) -> np.ndarray: ...
 
@@ -97,7 +97,7 @@ class RoundRun:
             (each.rank, each.ticket): each.piece for each in commands if isinstance(each, events.SendPiece)
         }
         addressed = [pair for command in commands for pair in self._translator.orders_for(command)]
-        # Packing takes time, so the order matters: nobody's first batch waits for another's second.
+        # Packing takes time. Keep the scheduler's order, in which all first batches precede the second ones.
         for rank, pairs in itertools.groupby(addressed, lambda pair: pair[0]):
             orders = [order for _, order in pairs]
             tickets = tuple(order.ticket for order in orders if isinstance(order, Job))

@@ -20,7 +20,7 @@ ResidentForms = dict[tuple[Arithmetic, bool], Part]
 
 
 class Staging:
-    """The master's hold on one part of A and one of B. With `resident`, A's part outlives the product."""
+    """Keeps one part of A and one of B on the master. With `resident`, A's part outlives the product."""
 
     def __init__(
         self, coordinator: Coordinator, setting: Setting, a: Matrix, b: Matrix, resident: ResidentForms | None
@@ -36,7 +36,7 @@ class Staging:
         a = self.hold(A, plan, depth, tile.rows)
         b = a if tile.gram else self.hold(B, plan, depth, tile.columns)
         if a.place and not b.place:
-            # A splits the shared window in two. If it is read again, it lies at the front.
+            # A lies in the middle of the shared window and leaves B no room. Read again, it lies in front.
             self._coordinator.release(a.key)
             self.release_all()
             del a, b
@@ -89,7 +89,7 @@ class Staging:
             for operand, part in parts.items()
             if from_files and part.unchanged
         }
-        # A column that repeats one value rounds alike in every addition. One in a symbol is within the bound.
+        # Columns that repeat one value have larger rounding errors. A symbol can bear one such pair only.
         repetitive = a.repetitive_columns * b.repetitive_columns > 1 if plan.encoded else False
         return Access(
             {operand: place for operand, place in places.items() if in_place and place is not None},

@@ -69,10 +69,9 @@ class Tally:
                     self.multiplications += segment.shape[0] * segment.shape[1] * segment.depth
             case events.SendPiece() | events.RelayPiece() | events.ReadPiece():
                 self.bytes[_WAY_OF[type(command)]] += plan.size_of(command.piece)
-        if isinstance(command, events.SendPiece | events.EncodePiece) and isinstance(
-            command.piece, CodedBlock
-        ):
-            self.encoding_additions += command.piece.additions
+        match command:
+            case events.SendPiece(piece=CodedBlock() as coded) | events.EncodePiece(piece=coded):
+                self.encoding_additions += coded.additions
 
     def count_verified(self, check: events.Check) -> None:
         """An entry that arrived as it is counts for its share's role. All others were decoded."""

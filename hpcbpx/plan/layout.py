@@ -49,7 +49,7 @@ class Layout:
     """The size of each window."""
     master_budget: int
     by_host: bool = False
-    """The user left the nodes to us, so a host may be cut further."""
+    """The user gave no ranks per node, so a host may be split into several nodes."""
     master_window: int | None = None
     """The window that rank 0 shares."""
     node_limits: tuple[Limit, ...] = ()

@@ -54,7 +54,7 @@ class CodedBlock:
     parts: tuple[tuple[int, int, int], ...]
     """For each part, the index of its source, its first column there and the one after its last."""
     owns_sources: bool = False
-    """Its node has no other use for them."""
+    """Its node needs the sources only to encode it."""
 
     def __hash__(self) -> int:
         # It is looked up often, and these fields tell the blocks of one plan apart.

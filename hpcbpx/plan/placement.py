@@ -6,7 +6,7 @@ from hpcbpx.plan.work import Problem
 Placements = tuple[tuple[int, ...], ...]
 """For each stripe, the node that holds each column of the code."""
 
-# Narrower panels make BLAS pack A more often; wider ones delay the first GEMM and coarsen the cut-off.
+# Narrower panels make BLAS pack A more often; wider ones delay the first GEMM and make the last ones long.
 # OpenBLAS on Zen 3 is also 4% quicker at this width than at 1,024.
 _PANEL_WIDTH = 768
 _MOST_PANELS = 16
@@ -16,7 +16,7 @@ _LEAST_BAND_ENTRIES = 1 << 21
 
 
 def rotated(nodes: int, length: int) -> Placements:
-    """Every node takes every part once. With more nodes than columns, the coding groups overlap in a ring."""
+    """Every node holds each column once. With more nodes than columns, the stripes overlap in a ring."""
     return tuple(tuple((first + column) % nodes for column in range(length)) for first in range(nodes))
 
 

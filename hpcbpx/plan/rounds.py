@@ -16,6 +16,7 @@ _SMALLEST_SIDE = 16
 _NARROW_COLUMNS = 64  # GEMM is still near its full speed
 _LARGEST_ANSWER = 256 << 20
 _MOST_ROUNDS = 10**7
+_TILE_SHARE, _PIECE_SHARE = 0.8, 0.7  # of the master's and of a node's budget; the rest is for answers
 
 
 @dataclass(frozen=True)
@@ -32,12 +33,12 @@ class Budget:
     @property
     def for_tiles(self) -> int:
         """The master's share for operands and results; the rest is for answers on their way."""
-        return int(0.8 * _usable(self.master))
+        return int(_TILE_SHARE * _usable(self.master))
 
     @property
     def for_pieces(self) -> int:
         """A node's share for pieces of the operands; the rest is for its ranks' answers."""
-        return int(0.7 * min(_usable(self.node), self.window))
+        return int(_PIECE_SHARE * min(_usable(self.node), self.window))
 
     def holds(self, tiles: float, pieces: float) -> bool:
         return tiles <= self.for_tiles and pieces <= self.for_pieces
@@ -78,8 +79,11 @@ def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
 
 def budget_for(scheme: Scheme, problem: Problem) -> int:
     """A budget that holds the product in one round."""
-    master, node = _needs(scheme, problem)
-    return int(max(master / 0.8, node / 0.7)) + _LIBRARY_BYTES + 2
+    return int(_with_answers(*_needs(scheme, problem))) + _LIBRARY_BYTES + 2
+
+
+def _with_answers(master: float, node: float) -> float:
+    return max(master / _TILE_SHARE, node / _PIECE_SHARE)
 
 
 def window_for(scheme: Scheme, problem: Problem) -> int:
@@ -90,7 +94,7 @@ def window_for(scheme: Scheme, problem: Problem) -> int:
 def tile_for(
     scheme: Scheme, problem: Problem, budget: Budget, square: bool, fixed: tuple[int, int] | None = None
 ) -> Shape:
-    """The largest round that fits, as near to a cube as the shape allows, which reads least.
+    """The largest round that fits, as near to a cube as the shape allows, since cubes reread least.
 
     `square` asks for tiles that can be mirrored. `fixed` gives the rows and columns of the tiles, where a
     checkpoint has settled them.
@@ -113,7 +117,7 @@ def tile_for(
         if keeps_a and tile[2] > _NARROW_COLUMNS:
             axis = 2
         if tile[axis] <= _SMALLEST_SIDE or rounds > _MOST_ROUNDS:
-            raise _too_small(budget, rounds, max(master / 0.8, node / 0.7) * 1.5, fixed is not None)
+            raise _too_small(budget, rounds, _with_answers(master, node) * 1.5, fixed is not None)
         counts[axis] = max(counts[axis] + 1, int(counts[axis] * 1.1))
         if square and axis:
             counts[1] = counts[2] = counts[axis]

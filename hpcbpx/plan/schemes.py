@@ -18,7 +18,7 @@ from hpcbpx.plan.evaluation import matdot_code, polynomial_code
 from hpcbpx.plan.grid import GridCode, grid_plan, paper_grid, product_grid
 from hpcbpx.plan.placement import rotated, scattered
 from hpcbpx.plan.strips import strip_plan
-from hpcbpx.plan.work import Handover, Plan, Problem
+from hpcbpx.plan.work import Handover, Plan, Problem, with_symbols
 
 _STRIPS = 32
 _GRID_STRIPS = 4
@@ -108,11 +108,8 @@ def _keeps_bound(plan: Plan) -> bool:
     stripe = plan.cells[0].stripe
     nodes = sorted({share.node or 0 for share in stripe.shares})
     for lost in _losses(nodes, min(plan.tolerate, len(nodes))):
-        shares = [share for share in stripe.shares if share.node not in lost]
-        known, coded = plan.cells[0].empty, 0
-        for share in shares:
-            known, coded = (known, coded | share.mask) if share.coded else (known | share.mask, coded)
-        if stripe.system.undetermined(known, coded):
+        symbols = ((share, share.mask) for share in stripe.shares if share.node not in lost)
+        if stripe.system.undetermined(*with_symbols(plan.cells[0].empty, 0, symbols)):
             return False
     return True
 
@@ -150,7 +147,7 @@ def _array_code(scheme: Scheme, problem: Problem) -> Plan:
             problem, _paper_grid(code, problem.arithmetic), placements, scheme.tolerate, 512 * code.b
         )
     if scheme.code is not None and code.k * code.b < _STRIPS // 2:
-        placements *= 2  # a short code would make the cut-off coarse
+        placements *= 2  # with few symbols, more of a straggler's work would be redone
     return strip_plan(problem, code, placements, scheme.tolerate)
 
 

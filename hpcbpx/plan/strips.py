@@ -16,7 +16,7 @@ from hpcbpx.plan.placement import Placements, panels_of, row_bands_of
 from hpcbpx.plan.weights import WeightedCode, weighted
 from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 
-# Symmetry pays while a node's share of each band still makes a wide GEMM.
+# More bands skip more of a Gram matrix, but a node's share of each must still make a wide GEMM.
 _BAND_WIDTH_PER_NODE = 256
 _MOST_BANDS = 8
 
@@ -86,15 +86,15 @@ def _deal_columns(
 ) -> list[list[_Lot]]:
     """Give each node adjacent columns of A, as many as befits its ranks, so that its data are one GEMM."""
     holders = {column.data: index for index, column in enumerate(scheme.columns) if column.data}
-    claims = [
+    runs = [
         (nodes[holders[unknowns]] if holders else None, stripe, unknowns)
         for stripe, nodes in enumerate(placements)
         for unknowns in scheme.lots
     ]
-    claims.sort(key=lambda claim: claim[0] or 0)
-    weights = [len(unknowns) * (1 if node is None else node_sizes[node]) for node, _, unknowns in claims]
+    runs.sort(key=lambda run: run[0] or 0)
+    weights = [len(unknowns) * (1 if node is None else node_sizes[node]) for node, _, unknowns in runs]
     lots: list[list[_Lot]] = [[] for _ in placements]
-    for (node, stripe, unknowns), part in zip(claims, cut(columns, weights), strict=True):
+    for (node, stripe, unknowns), part in zip(runs, cut(columns, weights), strict=True):
         lots[stripe].append(_Lot(unknowns, node, part))
     return lots
 

@@ -94,6 +94,16 @@ class Share:
         return ((1 << self.count) - 1) << self.first
 
 
+def with_symbols(known: int, coded: int, symbols: Iterable[tuple[Share, int]]) -> tuple[int, int]:
+    """The masks of a `System`, after adding these masks of the symbols of shares."""
+    for share, mask in symbols:
+        if share.coded:
+            coded |= mask
+        else:
+            known |= mask
+    return known, coded
+
+
 @dataclass(frozen=True)
 class Stripe:
     """One codeword over some columns of A."""

@@ -33,7 +33,7 @@ class Arena:
         return self.capacity - min((region.offset for region in self._lasting), default=self.capacity)
 
     def reserve(self, key: int, size: int, limit: int) -> Region | None:
-        """Pin a lasting region within the last `limit` bytes, which rounds use least."""
+        """Pin room for a resident matrix within the last `limit` bytes. Rounds allocate from the front."""
         size, end = -(-size // _ALIGNMENT) * _ALIGNMENT, self.capacity // _ALIGNMENT * _ALIGNMENT
         for other in reversed(self.occupied):
             if other.writers or (other.pins and other.state is not PieceState.DROPPED):
@@ -102,7 +102,7 @@ class Arena:
                 break
             start = region.offset + region.size
         # A region that a silent rank may yet write cannot be freed, and may also split the free room in
-        # two. The limit makes up for both, so that the node's other ranks can still work.
+        # two. So the limit grows by twice its size, and the node's other ranks can still work.
         stuck = sum(
             region.size
             for region in self.occupied

@@ -49,7 +49,9 @@ def timeout_message(seconds: float, nodes: Sequence[Node], owing: Iterable[int])
 
 
 def for_rejections(state: State, progress: Progress) -> Fail | None:
-    if progress.rejections < settings.MOST_REJECTIONS + 2 * len(state.wrong_answers):
+    if progress.rejections < settings.MOST_REJECTIONS + settings.REJECTIONS_PER_RANK * len(
+        state.wrong_answers
+    ):
         return None
     names = _names(state.round.nodes, (state.workers[answer.rank].node for answer in progress.answers))
     return _fail(

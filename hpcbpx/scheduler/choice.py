@@ -61,8 +61,8 @@ class Choice:
                 (each for each in progress.cell.stripe.spare_shares if lacking & each.mask), None
             ):
                 fetching = self._work_to_get(Segment(progress.cell, share, 0, 1))
-                # A finite bound lets the cost of fetching decide between cells that would never be complete.
-                gain = min(forecast.delay(progress), 1e6) - fetching / timing.rate(state, self._worker)
+                delay = min(forecast.delay(progress), settings.LONGEST_DELAY)
+                gain = delay - fetching / timing.rate(state, self._worker)
                 ranked.append((gain, progress, share, lacking & share.mask))
         ranked.sort(key=lambda candidate: -candidate[0])
         return ((progress, share, mask) for _, progress, share, mask in ranked)
@@ -124,12 +124,11 @@ class Choice:
         return min(max(settings.SHARE_OF_REST * rest, smallest), largest)
 
     def _is_worthwhile(self, progress: Progress, segment: Segment, queued: float) -> bool:
-        """Whether this worker would bring the cell forward, counting what it must fetch and encode first."""
+        """Whether this worker would complete the cell sooner, counting what it must fetch and encode."""
         state, worker = self._state, self._worker
         work = queued + segment.work + settings.WORK_PER_JOB + self._work_to_get(segment)
-        return self._forecast.delay(progress) > timing.time_left(state, worker) + work / timing.rate(
-            state, worker
-        )
+        seconds = timing.time_left(state, worker) + work / timing.rate(state, worker)
+        return self._forecast.delay(progress) > seconds
 
     def _work_to_get(self, segment: Segment) -> float:
         return delivery.work_to_get(self._state, self._worker, pieces_of([segment]))

@@ -20,7 +20,7 @@ class Forecast:
     def lagging_nodes(self) -> set[int]:
         """The nodes whose symbols are not worth waiting for."""
         state = self._state
-        # A silent node's loss is left to the code. Where all answer, none need idle for long.
+        # While a worker is overdue, parity gets time to make up for it. Otherwise data may move sooner.
         all_answer = all(
             worker.seconds and timing.lateness(state, worker) <= timing.expected_seconds(state, worker)
             for worker in state.workers.values()

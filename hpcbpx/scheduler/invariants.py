@@ -5,8 +5,8 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 
+from hpcbpx.plan.work import with_symbols
 from hpcbpx.scheduler import settings
-from hpcbpx.scheduler.ledger import with_symbols
 from hpcbpx.scheduler.records import Batch
 from hpcbpx.scheduler.state import State
 from hpcbpx.scheduler.states import COUNTED_ON, BatchState, PieceState

@@ -1,5 +1,6 @@
 """Which symbols of a round have arrived, which are promised, and which would still help.
 
+A symbol is *promised* while a batch that contains it is neither late nor cancelled.
 Each cell is peeled twice, on bit masks alone. Peeling what has arrived tells when the cell can be decoded.
 Peeling that and what is promised tells what to ask for next.
 """
@@ -11,7 +12,7 @@ from dataclasses import dataclass, field
 
 from hpcbpx.codes.peeling import mask_of
 from hpcbpx.plan.pieces import Piece
-from hpcbpx.plan.work import Cell, Plan, Role, Segment, Share, work_of
+from hpcbpx.plan.work import Cell, Plan, Role, Segment, Share, with_symbols, work_of
 from hpcbpx.scheduler.events import Answer, Check
 from hpcbpx.scheduler.records import Batch
 from hpcbpx.scheduler.states import COUNTED_ON
@@ -23,16 +24,7 @@ class ShareQueue:
 
     entries: list[tuple["Progress", Share]] = field(default_factory=list)
     cursor: int = 0
-    """No entry before it is of use."""
-
-
-def with_symbols(known: int, coded: int, symbols: Iterable[tuple[Share, int]]) -> tuple[int, int]:
-    for share, mask in symbols:
-        if share.coded:
-            coded |= mask
-        else:
-            known |= mask
-    return known, coded
+    """No entry before it would help. It only saves time, so a search may advance it."""
 
 
 class Progress:
@@ -103,7 +95,7 @@ class Ledger:
             for share in progress.cell.stripe.data_shares:
                 self._enqueue(self.data_queues[share.node or 0], progress, share)
             self.recount(progress)
-        # Parity runs back to front, so that it meets a straggler's partial work in the middle.
+        # Data is computed from the first cell on, so parity starts at the last, which a straggler lacks.
         for progress in reversed(self.cells.values()):
             for share in progress.cell.stripe.shares:
                 if share.role is Role.PARITY:
@@ -151,7 +143,7 @@ class Ledger:
                 self.finished_panels.append(view.piece)
 
     def reject(self, progress: Progress, wrong: Collection[int]) -> None:
-        """Forget the answers with these numbers. With none, forget the coded ones, or else all."""
+        """Forget the answers with these numbers. If none is named, forget the coded ones, or else all."""
         progress.rejections += 1
         if not wrong:
             wrong = [answer.number for answer in progress.answers if answer.segment.share.coded]

@@ -1,7 +1,10 @@
 """The scheduler: who does what next. It takes events and returns commands.
 
 It has no array, clock, file or MPI, so the same events always give the same commands. It asks `choice`,
-`delivery`, `timing`, `forecast` and `blame` for advice, and makes every change through `State`.
+`delivery`, `timing`, `forecast` and `blame` for advice. Only it and `State` change the state.
+
+Workers get batches in `_feed`: after each of their replies, and in a *review*, which is a periodic look at
+all workers for late batches and for idle workers.
 """
 
 import itertools
@@ -141,7 +144,7 @@ class Scheduler:
         if not state.running:
             return
         state.heard = state.now
-        if job.writes and not done:  # the worker's later batches were sent in trust that it would be there
+        if job.writes and not done:  # the worker's later batches were sent to use this piece
             lacking = [batch for batch in worker.batches if job.writes in batch.regions.values()]
             self._abandon(worker, lacking)
         if reply.status is Status.FAILED and current:
@@ -174,10 +177,10 @@ class Scheduler:
         self._record(
             worker, batch.segments[0].share.role.value if useful else "cancelled", reply.seconds, job.work
         )
-        if state.plan.summed:  # each piece is used once, and the next ones should land in warm memory
+        if state.plan.summed:  # each piece is used once, and reused memory costs no page faults
             state.drop_unused(worker, delivery.not_kept(state, pieces))
 
-    # Verdicts and failures
+    # Verified cells, wrong answers and failures
 
     def _on_right_cell(self, progress: Progress) -> None:
         ledger = self.state.ledger
@@ -219,7 +222,7 @@ class Scheduler:
     def _apply_blame(self) -> None:
         usable = [worker for worker in self.state.workers.values() if not worker.failure]
         culprits = blame.culprits(self.state)
-        # Where no other worker is left, the culprits get further chances. Verification still guards C.
+        # If only culprits are left, they are used again. Their answers are verified like any others.
         pardon = all(worker.rank in culprits for worker in usable)
         for worker in usable:
             due = WorkerState.FAULTY if worker.rank in culprits and not pardon else WorkerState.ACTIVE
@@ -245,6 +248,7 @@ class Scheduler:
         self._review()
 
     def _abandon(self, worker: Worker, batches: Iterable[Batch]) -> None:
+        """Cancel these batches, and ignore their answers."""
         live = [batch for batch in batches if batch.state is not BatchState.ABANDONED]
         self._call_off(worker, live)
         for batch in live:
@@ -253,6 +257,7 @@ class Scheduler:
             )
 
     def _call_off(self, worker: Worker, batches: Iterable[Batch]) -> None:
+        """Cancel these batches, but use an answer that comes all the same."""
         running = [batch for batch in batches if batch.state in (BatchState.SENT, BatchState.LATE)]
         for batch in running:
             self.state.move_batch(batch, BatchState.CANCELLED)
@@ -277,6 +282,7 @@ class Scheduler:
         if state.round.preload:
             return
         state.measure_typical_rate()
+        # Until a worker has answered or is idle, there is no rate to judge by and nobody to stand in.
         for worker in state.workers.values() if state.measured or state.idle else ():
             for batch, job in worker.batches.items():
                 if batch.state is BatchState.SENT and timing.is_late(state, job):
@@ -285,10 +291,7 @@ class Scheduler:
             if len(worker.batches) > 1 and timing.has_slowed(state, worker):
                 self._call_off(worker, list(worker.batches)[1:])
         for worker, batch in state.waiting.items():
-            if (
-                batch.state is BatchState.WAITING
-                and timing.lateness(state, worker) > settings.TRANSFER_SECONDS
-            ):
+            if batch.state is BatchState.WAITING and timing.is_stalled(state, worker):
                 state.move_batch(batch, BatchState.STALLED)
         if state.idle and state.plan.handover is not Handover.EAGER:
             state.lagging = self._forecast.lagging_nodes()
@@ -312,13 +315,7 @@ class Scheduler:
         state = self.state
         state.idle.pop(worker, None)
         while worker.active and (worker not in state.waiting or self._send(state.waiting[worker])):
-            # A worker that still owes an earlier round gets nothing, which bounds what can pile up for it.
-            behind = any(job.round != state.round_number for job in worker.batches.values())
-            if (
-                behind
-                or len(worker.batches) >= depth
-                or (worker.batches and timing.has_slowed(state, worker))
-            ):
+            if len(worker.batches) >= depth or not timing.may_take_batch(state, worker):
                 return
             if not self._assign(worker, search):
                 state.idle[worker] = None
@@ -334,10 +331,10 @@ class Scheduler:
             if not batch.segments:
                 return False
             batch.pieces = pieces_of(batch.segments)
-            if batch.segments[0].share.role is not Role.DATA:  # its pieces should land in warm memory
+            if batch.segments[0].share.role is not Role.DATA:  # reused memory costs no page faults
                 state.drop_unused(worker, delivery.spent(state, worker))
             pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
-            if not pinned and most and not worker.batches:  # the pieces that are there may split the room
+            if not pinned and most and not worker.batches:  # the pieces that are there may fragment the room
                 state.drop_unused(worker, delivery.needing_room(state, worker, batch.pieces))
                 pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
             if pinned:

@@ -1,4 +1,4 @@
-"""What the scheduler knows of each worker, job, batch and piece. Only `State` and its parts change these."""
+"""What the scheduler knows of each worker, job, batch and piece. Only it and its `State` change these."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -66,7 +66,7 @@ class Job:
 
     @property
     def relayed(self) -> bool:
-        """It may hang on another worker, so it says nothing about this one."""
+        """A relay also waits for another worker, so its delay says nothing about this one."""
         return self.kind is Kind.RELAY_IN or self.kind is Kind.RELAY_OUT
 
 
@@ -87,12 +87,12 @@ class Worker:
     """Those of its jobs that multiply, in the same order."""
     next_ticket: int = 0
     since: float = 0.0
-    """When it began on the jobs up to its first unanswered batch."""
+    """When it answered its last batch, or got a job while it had none. Lateness counts from then."""
     absorbed: float = 0.0
-    """The work of those among them that it has finished."""
+    """The work of the loads, reads and encodings that it has finished since then."""
     work: float = 0.0
     seconds: float = 0.0
-    """Fading sums over its batches, whose ratio is its rate."""
+    """Sums over its batches, in which older ones weigh less. Their ratio is its rate."""
 
     @property
     def active(self) -> bool:
@@ -107,7 +107,7 @@ class MasterLink:
     """The work of this round's loads that have not arrived."""
     work: float = 0.0
     seconds: float = 0.0
-    """Fading sums over the loads that have arrived, whose ratio is the link's pace."""
+    """Sums over the loads that have arrived, in which older ones weigh less. Their ratio is the pace."""
     last_sent: float = 0.0
     last_arrival: float = 0.0
     """The times of the load that arrived last."""

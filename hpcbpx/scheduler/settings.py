@@ -16,18 +16,18 @@ RATE_MEMORY = 0.7
 LINK_MEMORY = 0.9
 """The same for the pace of the master's link, whose samples are more numerous and vary more."""
 
-# The size of a batch. Batches shrink with the work that is left, so GEMMs are large and the cut-off is fine.
+# The size of a batch. Early ones are large, for fast GEMMs. Late ones are small, so workers end together.
 QUEUE_DEPTH = 2
 """A worker has its next batch in hand when it finishes one."""
 SHARE_OF_REST = 0.5
-"""A batch takes this much of its worker's fair share of the rest, which leaves room to correct a guess."""
+"""A batch takes this much of its worker's share of the work that is left, as its rate may be misjudged."""
 SMALL_BATCHES_PER_WORKER = 6
 """The smallest batch is a worker's share of the round over this, but within SMALL_BATCH_RANGE."""
 SMALL_BATCH_RANGE = (5e7, 1.2e9)
 """Below the first, messages cost more than the GEMM. At the second, a GEMM has its full speed."""
 LARGE_BATCH = 32e9
 LARGE_BATCH_SECONDS = 1.5
-"""A batch has at most the greater of these sizes, which bounds the work that a lost worker takes along."""
+"""A batch has at most the greater of these sizes, which bounds what is redone when a worker is lost."""
 LONE_WORKER_BATCH = 8 * LARGE_BATCH
 """A lone worker cannot be replaced, and its BLAS may have many cores."""
 SPEED_RANGE = (0.25, 2.0)
@@ -35,7 +35,7 @@ SPEED_RANGE = (0.25, 2.0)
 OVERSIZE = 1.25
 """A batch may pass its size by this factor, since the remainder of a share would be a thin GEMM."""
 CUT_MARGIN = 0.8
-"""Where a share must be cut, the cut goes back to the intended size."""
+"""A share that is too large even so is cut to this part of the limit, which undoes OVERSIZE."""
 
 # When a worker is late.
 LATE_SHARE = 0.3
@@ -65,7 +65,7 @@ SEEDS = 2
 WOKEN_PER_RELAY = 2
 """When a node can pass a piece on, this many waiting workers try, in case the first one cannot take it."""
 MOST_OPEN_RELAYS = 2
-"""A worker that waits for this many relays is served by the master, which bounds what can hang on it."""
+"""A worker that waits for this many relays is served by the master, in case their senders are frozen."""
 
 # Reviews, in which the scheduler looks for late batches and for work for idle workers.
 REVIEW_SECONDS_RANGE = (5e-4, 0.05)
@@ -75,11 +75,13 @@ REVIEW_SECONDS_PER_WORKER, REVIEW_SECONDS_PER_CELL, FREE_WORKERS = 2.5e-4, 1e-5,
 """On a large cluster they are further apart, so that they take about a tenth of the master's time."""
 SEARCHERS = 16
 """Only this many idle workers look for other nodes' work in one review, as each search takes milliseconds."""
+LONGEST_DELAY = 1e6
+"""A cell that would never be complete counts as this late, so that the cost of fetching can break ties."""
 SEARCHED_CELLS = 48
-"""One search looks at this many cells, which is enough to find one whose pieces are near."""
+"""One search looks at this many cells, which is enough to find one whose pieces the node has."""
 
 # Wrong answers.
-MOST_REJECTIONS = 3
-"""A cell may fail verification this often, and twice more for each rank that erred, before the job fails."""
+MOST_REJECTIONS, REJECTIONS_PER_RANK = 3, 2
+"""A cell may fail verification this often, and that much more for each rank that erred. Then the job ends."""
 MOST_NAMED = 8
 """An error names this many nodes, so that it stays readable."""

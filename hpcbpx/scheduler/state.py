@@ -1,4 +1,4 @@
-"""All that the scheduler knows, and the only methods that change it. Nothing here takes a decision."""
+"""All that the scheduler knows, and the methods that keep its parts in step. Nothing here decides."""
 
 import statistics
 from collections import Counter, defaultdict
@@ -27,6 +27,7 @@ class State:
         self.link = MasterLink()
         self.typical_rate = settings.ASSUMED_RATE
         self.measured = False
+        """Whether any worker has answered a batch, so that `typical_rate` is no longer a guess."""
         self.wrong_answers: dict[int, set[frozenset[int]]] = {}
         """For each rank that gave any, the ranks of other nodes through which their pieces came."""
         self.round_number = 0
@@ -36,7 +37,9 @@ class State:
         self.round, self.plan, self.ledger = round_, round_.plan, Ledger(round_.plan)
         self.round_number += 1
         self.running = True
-        self.began = self.heard = self.reviewed = self.now
+        self.began = self.now
+        self.heard = self.reviewed = self.now
+        """The time from which the timeout counts, and that of the last review."""
         self.replies_past_due = 0
         """Replies that were handled although a review was due."""
         self.whole_work = self.ledger.deficit
@@ -44,16 +47,17 @@ class State:
         self.idle: dict[Worker, None] = {}
         """Workers that have room for a batch and found none, the one that has waited longest first."""
         self.waiting: dict[Worker, Batch] = {}
+        """The batch that is chosen for a worker, but cannot be sent until its pieces have come."""
         self.waiting_for: dict[Piece, dict[Worker, None]] = defaultdict(dict)
         self.holders: dict[Piece, list[tuple[Worker, Region]]] = defaultdict(list)
         """The workers that have received a piece and are not passing it on just now."""
         self.seeds: dict[Piece, list[Job]] = defaultdict(list)
         """The copies of a piece that are on their way from the master."""
         self.encoded: dict[int, list[CodedBlock]] = defaultdict(list)
-        """By node, the coded blocks whose sources it has no other use for."""
+        """By node, the coded blocks after whose encoding it can drop their sources."""
         self.lagging: set[int] = set()
         self.undecodable: list[Progress] = []
-        """The cells that the code cannot finish without the `lagging` nodes, as of the last review."""
+        """As of the last review: the nodes not worth waiting for, and the cells that need them."""
         self.link.backlog = 0.0
         for node, workers in enumerate(self.nodes):
             for worker in workers:
@@ -122,7 +126,7 @@ class State:
         if not job.relayed:
             worker.queue.remove(job)
         if job.batch:
-            # A batch that is dropped from behind the one under way tells nothing about that one.
+            # Skipping a later batch does not restart the clock of the one that is being computed.
             if done or job.batch is next(iter(worker.batches)):
                 worker.since, worker.absorbed = self.now, 0.0
             del worker.batches[job.batch]

@@ -26,7 +26,7 @@ class PieceState(Enum):
 
 
 class WorkerState(Enum):
-    """Only an ACTIVE worker gets jobs. A slow or frozen one is ACTIVE too: lateness is measured, not kept."""
+    """Only an ACTIVE worker gets jobs. A slow or frozen one is ACTIVE too: `timing` tells how late it is."""
 
     ACTIVE = "trusted"
     FAULTY = "blamed for a wrong answer, in this product or an earlier one"

@@ -26,7 +26,7 @@ def expected_seconds(state: State, worker: Worker) -> float:
 
 
 def lateness(state: State, worker: Worker) -> float:
-    """How long that answer is overdue; negative while it is not."""
+    """How long its next batch, or else its last job, is overdue; negative while it is not."""
     return state.now - worker.since - expected_seconds(state, worker) if worker.queue else 0.0
 
 
@@ -51,9 +51,21 @@ def is_late(state: State, job: Job) -> bool:
     return time_left(state, worker, job) > settings.SLOWER_THAN_TYPICAL * typical + margin
 
 
+def is_stalled(state: State, worker: Worker) -> bool:
+    """Whether to stop counting on the batch whose pieces it is waiting for."""
+    return lateness(state, worker) > settings.TRANSFER_SECONDS
+
+
 def has_slowed(state: State, worker: Worker) -> bool:
     """Whether it is at less than half the speed for which its batches were cut."""
     return lateness(state, worker) > expected_seconds(state, worker) + settings.JITTER_SECONDS
+
+
+def may_take_batch(state: State, worker: Worker) -> bool:
+    """Not while it owes a batch of an earlier round, or has slowed on one. That bounds what can pile up."""
+    if any(job.round != state.round_number for job in worker.batches.values()):
+        return False
+    return not (worker.batches and has_slowed(state, worker))
 
 
 def is_far_behind(state: State, worker: Worker) -> bool:

@@ -20,9 +20,9 @@ def one_host(memory):
 
 def load(coordinator, a, **options):
     """Returns a function that multiplies by the resident `a`."""
-    shelf, chosen = {}, Options().updated(options)
-    Product(coordinator, ArrayMatrix(a), ArrayMatrix(a[:, :1]), chosen, shelf).preload()
-    return lambda b: run(Product(coordinator, ArrayMatrix(a), ArrayMatrix(b), chosen, shelf))
+    kept, chosen = {}, Options().updated(options)
+    Product(coordinator, ArrayMatrix(a), ArrayMatrix(a[:, :1]), chosen, kept).preload()
+    return lambda b: run(Product(coordinator, ArrayMatrix(a), ArrayMatrix(b), chosen, kept))
 
 
 def test_a_resumed_job_whose_tiles_are_split_along_the_depth_only_in_part():
