@@ -18,8 +18,6 @@ from hpcbpx.resident.store import Store
 from hpcbpx.scheduler.blame import timeout_message
 from hpcbpx.scheduler.settings import ASSUMED_RATE
 
-_BRIEF_WORK = 2e9  # a worker's main thread does this much itself, which spares two hand-overs between threads
-
 
 @dataclass(eq=False)
 class Attempt:
@@ -128,7 +126,7 @@ class Exchange:
             vectors.shape[1],
             vectors.dtype.char,
             self._sums,
-            self._work(task.count_of_rows) <= _BRIEF_WORK,
+            self._work(task.count_of_rows) <= settings.BRIEF_WORK,
             vectors.tobytes() if inline else None,
         )
         self._health.owing[task.rank] += 1

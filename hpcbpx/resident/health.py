@@ -67,7 +67,7 @@ class Health:
         )
 
     def ping(self, rank: int) -> None:
-        """Make the rank owe a reply, so that silence shows."""
+        """Ask for a sign of life, since only a rank that owes a reply can count as silent."""
         jobs, now = self.coordinator.jobs, self.coordinator.link.now()
         if not jobs.silence(rank) and now >= self._pinged.get(rank, 0.0) + settings.PING_SECONDS:
             self._pinged[rank] = now

@@ -59,14 +59,14 @@ class Geometry:
     """Store copies instead of projections."""
 
     def cut_into_sections(self, count: int, nodes: int, tolerate: int) -> list[range]:
-        """Each is large, and gives every node a turn at every column."""
+        """Each is large, and has enough stripes for every node to hold every column once."""
         k, b = self._code_size(nodes, tolerate)
         most = min(count // (nodes * k * b), count * self.vector_bytes // settings.LEAST_SECTION_BYTES)
         return cut(range(count), min(max(most, 1), settings.MOST_SECTIONS)) if count else []
 
     def section(self, vectors: range, nodes: Sequence[int], tolerate: int) -> Section:
         k, most_strips = self._code_size(len(nodes), tolerate)
-        # Choose b so that the stripes of one turn round the nodes are all full, or nearly.
+        # A turn is one stripe for each node. Choose b so that those stripes are all full, or nearly.
         whole_width = math.ceil(len(vectors) / (len(nodes) * k * most_strips))
         # A slanted projection is longer than a line by a fixed number of strips, so few strips waste memory.
         # A small matrix therefore has fewer stripes than nodes.

@@ -104,7 +104,7 @@ class EncodedMatrix:
         nan = complex(np.nan, np.nan) if result.dtype.kind == "c" else np.nan
         if len(vectors.marked):
             result[:, vectors.marked] = nan
-            # Where an Inf leaves an Inf and where a NaN depends on each entry, so it takes the matrix itself.
+            # Whether an Inf in x gives Inf or NaN depends on each entry of A, so A itself is multiplied.
             if len(infinite := vectors.marked[~np.isnan(x[:, vectors.marked]).any(axis=0)]):
                 result[:, infinite] = self._from_source(
                     [range(self._store.count)], x[:, infinite], sums, options, tally

@@ -208,7 +208,9 @@ class Placing:
         if write.step is Step.FAILED:
             self._health.note_failure(reply)
         if write in self._loads:
-            self._usual_seconds = max(self.heard - write.began, 0.9 * (self._usual_seconds or 0.0))
+            self._usual_seconds = max(
+                self.heard - write.began, settings.LOAD_MEMORY * (self._usual_seconds or 0.0)
+            )
         if write in self._unwanted:
             self._unwanted.remove(write)
             self._free[node].append(write.target.offset)

@@ -56,7 +56,7 @@ class Rebuild:
         else:
             new.room.release()
         self._due.pop(0)
-        if self._is_wanting(index):  # a rank paused at the wrong moment
+        if self._is_wanting(index):  # a rank was silent while it was placed, and lacks its columns
             self._due.append(index)
 
     def close(self) -> None:

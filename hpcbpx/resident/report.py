@@ -14,7 +14,7 @@ from hpcbpx.scheduler.states import NodeState
 def report_later(
     store: Store, shape: Shape, tally: Tally, began: float, warnings: list[str]
 ) -> Callable[[], dict[str, Any]]:
-    """Note the little that will change, and leave the rest of the work until the report is read."""
+    """Copy what a later product could change, and build the report only when it is read."""
     health, sections = store.health, store.sections.copy()
     seconds, failures = health.coordinator.link.now() - began, health.failures.copy()
     standings = dict(zip(health.ranks, health.standings(), strict=True))

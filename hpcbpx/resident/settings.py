@@ -35,6 +35,8 @@ STRIPES_READ_AHEAD = 4
 """Enough to keep the link busy while the next slab is read."""
 SLOWEST_LINK = 5e6
 """Bytes per second that are assumed until a line has arrived, so that no rank looks silent too soon."""
+LOAD_MEMORY = 0.9
+"""A line is expected to take the longest recent time, which shrinks by this factor with each quicker one."""
 PING_SECONDS = 0.25
 """A relay or an encoding that takes longer has its ranks asked for a sign of life."""
 POLL_SECONDS = 0.005
@@ -51,6 +53,8 @@ SLOW_FACTOR, SLOW_SECONDS = 1.25, 0.001
 """A rank is slow if it takes this much longer than the others would need with its work added to theirs."""
 STRIKES = 3
 """A rank must be slow this often in a row to be left out, and as often quick to be used again."""
+BRIEF_WORK = 2e9
+"""A worker's main thread does this much itself, which spares two hand-overs between threads."""
 ROUTES_KEPT = 8
 """Compiled routes that are kept, one for each recent pattern of late ranks."""
 

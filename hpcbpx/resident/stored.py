@@ -38,7 +38,7 @@ class Room:
         return True
 
     def begin_write(self, node: int) -> Callable[[], None]:
-        """Returns the function to call when the writing rank has answered."""
+        """Keep the node's part for a job. Returns the function to call when that is answered."""
         self._writes[node] += 1
 
         def end_write() -> None:

@@ -91,7 +91,7 @@ class Survey:
         )
 
     def _weigh_sum_probes(self, norms: np.ndarray) -> None:
-        """Every column then weighs the same, however small it is."""
+        """Dividing by the norms keeps large columns from hiding an error in a small one."""
         self._weights = _inverse(np.maximum(norms, (norms > 0) / self._limit))
         self.sum_probes = (self._signs * self._weights[:, None]).astype(self._arithmetic.real_type)
 

@@ -60,7 +60,8 @@ def test_a_node_that_missed_the_load_gets_its_part_when_it_answers():
     assert (report["recovered_fraction"], report["resident"]["tolerate"]) == (0, 1)
 
 
-def test_the_tolerance_is_rebuilt_only_as_far_as_memory_allows():
+def test_the_tolerance_is_rebuilt_only_as_far_as_memory_allows(monkeypatch):
+    monkeypatch.setattr(settings, "LEAST_SECTION_BYTES", 10_000)  # a rebuild holds one section twice
     loaded = Loaded(matrix((5, 6000)), tolerate=2, memory="120K")
     for rank, tolerance in ((1, 2), (2, 1), (3, 0)):
         loaded.freeze(rank)
