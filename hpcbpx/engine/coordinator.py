@@ -64,7 +64,9 @@ class Coordinator:
     @contextlib.contextmanager
     def attending(self, nodes: Sequence[Node], speeds: Sequence[tuple[int, float]]) -> Iterator[None]:
         """The block in which a resident matrix loads or multiplies, and so the master calls MPI."""
-        self.begin_product(nodes, speeds)
+        all_active = all(worker.active for worker in self.scheduler.state.workers.values())
+        if speeds or self._drills or not all_active:
+            self.begin_product(nodes, speeds)
         self.jobs.come_back()
         try:
             self.catch_up()

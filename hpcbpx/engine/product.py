@@ -53,7 +53,9 @@ class Product:
         self.shape = Shape(a.shape[0], a.shape[1], b.shape[1])
         self.setting = setting = Setting.of(
             coordinator.free_layout, options, self.shape, self.arithmetic, a is b, resident is not None
-        ).within(node_room)
+        )
+        if node_room is not None:
+            self.setting = setting = setting.as_remainder(node_room)
         if options.conjugate and a.dtype.kind == "c":
             a = Conjugated(a)
         self._coordinator = coordinator

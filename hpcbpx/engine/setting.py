@@ -53,11 +53,13 @@ class Setting:
         scheme = choose_scheme(options, len(nodes))
         return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
 
-    def within(self, node_room: int | None) -> "Setting":
-        """With no more than this of each node's window."""
-        if node_room is None:
-            return self
-        return replace(self, budget=replace(self.budget, window=min(self.budget.window, node_room)))
+    def as_remainder(self, node_room: int) -> "Setting":
+        """For the part of a resident matrix that the nodes lack, which gets this much of each window.
+
+        Sending that part is all that takes time, and parity would send its sources several times over.
+        """
+        budget = replace(self.budget, window=min(self.budget.window, node_room))
+        return replace(self, budget=budget, scheme=replace(self.scheme, tolerate=0))
 
     def tiling(self, fixed: tuple[int, int] | None = None) -> Tiling:
         """`fixed` gives the rows and columns of the tiles, where a checkpoint has settled them."""

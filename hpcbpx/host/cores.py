@@ -83,9 +83,9 @@ def _scan_for_blas(module_count: int) -> list[Any]:
 def fitted_blas(threads: int) -> Iterator[None]:
     """Run BLAS on this many threads inside the block, unless the user has chosen a number."""
     with contextlib.ExitStack() as restore:
-        for library in [] if thread_settings() else blas_libraries():
+        for library in blas_libraries():
             before = library.num_threads
-            if before not in (threads, None):
+            if before not in (threads, None) and not thread_settings():
                 library.set_num_threads(threads)
                 restore.callback(library.set_num_threads, before)
         yield

@@ -6,11 +6,15 @@ state, and a program that catches it would then find its cluster hanging.
 
 import contextlib
 import contextvars
-import signal
 import threading
 import time
 from collections.abc import Callable, Iterator
 from types import FrameType
+
+try:  # the same functions without their conversion to enums, which costs as much as a small product
+    import _signal as signal  # type: ignore[import-not-found]
+except ImportError:
+    import signal
 
 _SIGNALS = (signal.SIGINT, signal.SIGALRM)
 _CHECK_SECONDS = 0.05

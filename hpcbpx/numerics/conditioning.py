@@ -4,6 +4,7 @@ Columns with NaN or Inf would poison every symbol that they enter, and columns n
 exponent range would overflow or vanish in one. They are zeroed or shifted here, once per operand.
 """
 
+import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -56,12 +57,20 @@ def column_norms(values: np.ndarray, threads: int = 1) -> np.ndarray:
         return np.sqrt(total.reshape(values.shape[1], -1).sum(axis=1))
 
 
+def moderate_limit(dtype: np.dtype) -> float:
+    """Norms between this and its inverse can be multiplied and summed without leaving the type's range."""
+    return 2.0**42 if dtype.char in "fF" else 2.0**341
+
+
 def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Conditioned:
     """`values` is changed in place if `writable`, and otherwise copied only if it has to be."""
     if values.dtype.kind not in "fc":
         return Conditioned(values)
+    limit = moderate_limit(values.dtype)
+    # A solver multiplies by one vector hundreds of times, and the general way takes ten NumPy calls.
+    if values.shape[1] == 1 and 1 / limit < (norm := math.sqrt(np.vdot(values, values).real)) < limit:
+        return Conditioned(values, np.array([norm], values.real.dtype))
     norms = column_norms(values, threads)
-    limit = 2.0 ** (np.finfo(values.dtype).maxexp // 3)
     awkward = np.flatnonzero(~((norms > 1 / limit) & (norms < limit)))
     if not len(awkward):
         return Conditioned(values, norms)

@@ -12,6 +12,7 @@ from hpcbpx.numerics.sums import Sums
 # GEMM adds a few hundred terms at a time, which keeps its error small. The paths of BLAS for vectors and
 # small matrices add the whole depth in a row, so such products are cut into runs here.
 _RUN = 256
+_VECTOR_RUN = 4 * _RUN  # for one vector, BLAS adds four rows before it adds to the total
 _THIN = 16
 _SMALL_PRODUCT = 1 << 21
 _SCRATCH_BYTES = 1 << 20
@@ -37,7 +38,7 @@ class Floats(Arithmetic):
     @property
     def tolerance(self) -> float:
         """The promised error of an entry of C, over the product of the norms of its two columns."""
-        return 2e-13 if self.real_type == np.float64 else 2e-5
+        return 2e-5 if self.dtype.char in "fF" else 2e-13
 
     def convert(self, block: np.ndarray) -> np.ndarray:
         return as_operand(block, self.dtype)
@@ -80,25 +81,22 @@ class Floats(Arithmetic):
 
 
 def multiply_rows(blocks: Sequence[np.ndarray], x: np.ndarray, transpose: bool, out: np.ndarray) -> None:
-    """Set `out` to M·x, or to Mᵀ·x, where M is the blocks one below the other."""
+    """Set `out` to M·x, or to Mᵀ·x, where M is the blocks one below the other. The values are moderate."""
     top, one_vector = 0, x.shape[1] == 1
     if transpose:
-        out[...] = 0
-    with np.errstate(all="ignore"):
-        for block in blocks:
-            rows, top = slice(top, top + len(block)), top + len(block)
-            if (
-                not transpose and one_vector
-            ):  # BLAS keeps many partial sums for a dot, so its error stays small
-                np.matmul(block, x, out=out[rows])
-            elif not transpose:
-                Floats(out.dtype).multiply(block.T, x, out[rows])
-            elif one_vector and len(block) <= _RUN:
-                out += np.matmul(block.T, x[rows])
-            else:
-                term = np.empty_like(out)
-                Floats(out.dtype).multiply(block, x[rows], term)
-                out += term
+        out.fill(0)
+    for block in blocks:
+        rows, top = slice(top, top + len(block)), top + len(block)
+        if not transpose and one_vector:  # BLAS keeps many partial sums for a dot, so its error stays small
+            np.matmul(block, x, out=out[rows])
+        elif not transpose:
+            Floats(out.dtype).multiply(block.T, x, out[rows])
+        elif one_vector and len(block) <= _VECTOR_RUN:
+            out += np.matmul(block.T, x[rows])
+        else:
+            term = np.empty_like(out)
+            Floats(out.dtype).multiply(block, x[rows], term)
+            out += term
 
 
 def _multiply_in_runs(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:

@@ -6,6 +6,7 @@ A sketch is V times secret probes, so that probing a result can be compared with
 
 import numpy as np
 
+from hpcbpx.numerics.conditioning import moderate_limit
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.numerics.verification import allowed_error
 
@@ -23,7 +24,7 @@ class Survey:
 
     def __init__(self, arithmetic: Floats, count: int, length: int) -> None:
         self._arithmetic = arithmetic
-        self._limit = 2.0 ** (np.finfo(arithmetic.dtype).maxexp // 3)
+        self._limit = moderate_limit(arithmetic.dtype)
         rng = np.random.default_rng()
         self.norms = np.empty(count, arithmetic.real_type)
         self.column_norms = np.zeros(length)

@@ -63,6 +63,7 @@ class MasterLink:
         self._replies: deque[Reply] = deque()
         self._unsent: dict[int, deque[tuple[int, np.ndarray]]] = defaultdict(deque)
         self._under_way: dict[int, int] = defaultdict(int)
+        self._large_answers: dict[int, int] = defaultdict(int)
         self._lost: set[int] = set()
         self._compiling_until = 0.0
         self._inbox = Inbox(comm, self._traffic, self._on_notice)
@@ -77,6 +78,7 @@ class MasterLink:
         for job in orders:
             if isinstance(job, Job):
                 message = new_message(max(job.answer_bytes, LONGEST_FAILURE))
+                self._large_answers[rank] += len(message) > _BULK_BYTES
                 start(
                     comm.Irecv, message, rank, job.ticket, partial(self._on_reply, rank, job.ticket, message)
                 )
@@ -94,7 +96,7 @@ class MasterLink:
             interrupts.check()
             if until == math.inf and self.own_core:
                 self._traffic.block()
-            elif not self._traffic.poll(bulk=until > start):
+            elif not self._traffic.poll(bulk=until > start and self._awaits_bulk()):
                 now = self.now()
                 end = max(until, self._compiling_until) if until > start else until
                 if now >= end:
@@ -113,6 +115,9 @@ class MasterLink:
         for rank in list(self._unsent):
             self._send_pieces(rank, math.inf)
 
+    def _awaits_bulk(self) -> bool:
+        return any(self._under_way.values()) or any(self._large_answers.values())
+
     def _send_pieces(self, rank: int, most: float | None = None) -> None:
         most = most or (1 if rank in self._portions else _PIECES_UNDER_WAY)
         while self._unsent[rank] and self._under_way[rank] < most and rank not in self._lost:
@@ -127,6 +132,7 @@ class MasterLink:
 
     def _on_reply(self, rank: int, ticket: int, message: np.ndarray) -> None:
         if rank not in self._lost:
+            self._large_answers[rank] -= len(message) > _BULK_BYTES
             self._replies.append(Reply.from_message(rank, ticket, message))
 
     def _on_notice(self, rank: int, notice: Notice, text: str) -> None:
@@ -143,7 +149,7 @@ class MasterLink:
         if rank not in self._lost:
             self._lost.add(rank)
             self._unsent[rank].clear()
-            self._under_way[rank] = 0
+            self._under_way[rank] = self._large_answers[rank] = 0
             text = np.frombuffer(reason.encode(errors="replace"), np.uint8)
             self._replies.append(Reply(rank, NO_TICKET, 0, Status.FAILED, payload=text))
 
