@@ -1,8 +1,8 @@
 """Jobs that belong to no round. A resident matrix sends them, and hears their replies by callbacks."""
 
 import itertools
-from collections import defaultdict
-from collections.abc import Callable
+from collections import Counter, defaultdict
+from collections.abc import Callable, Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -31,33 +31,50 @@ class DirectJobs:
         self.new_round = itertools.count(-2, -1).__next__
         self._tickets = itertools.cycle(range(ROUND_TICKETS, TICKETS))
         self._pending: dict[int, dict[int, _Pending]] = defaultdict(dict)
+        self._in_use: Counter[int] = Counter()
         self._since: dict[int, float] = {}
         """For each rank that should answer something, since when it has not."""
         self._away = 0.0
         self._left: float | None = None
 
-    def new_ticket(self, rank: int) -> int:
-        return next(ticket for ticket in self._tickets if ticket not in self._pending[rank])
+    def new_ticket(self) -> int:
+        """One that is free on every rank."""
+        while (ticket := next(self._tickets)) in self._in_use:
+            pass
+        return ticket
 
     def send(
         self, rank: int, job: Job, on_reply: OnReply | None = None, data: np.ndarray | None = None
     ) -> None:
         """`data` travels beside the job. It must stay unchanged until the reply."""
-        self._pending[rank][job.ticket] = _Pending(
-            on_reply, job.is_prompt, data is not None or job.answer_bytes > INLINE_BYTES
-        )
+        self.expect(rank, job, on_reply, data is not None)
         self._link.send(rank, [job], {} if data is None else {job.ticket: lambda: data})
+
+    def expect(self, rank: int, job: Job, on_reply: OnReply | None, has_data: bool = False) -> None:
+        """Note a job that has been sent."""
+        self._pending[rank][job.ticket] = _Pending(
+            on_reply, job.is_prompt, has_data or job.answer_bytes > INLINE_BYTES
+        )
+        self._in_use[job.ticket] += 1
         if job.is_prompt:
             self._since.setdefault(rank, self._link.now())
 
     def on_reply(self, reply: Reply) -> None:
         pending = self._pending[reply.rank]
         on_reply = pending.pop(reply.ticket).on_reply
+        self._in_use[reply.ticket] -= 1
+        if not self._in_use[reply.ticket]:
+            del self._in_use[reply.ticket]
         self._since.pop(reply.rank, None)
         if any(job.is_prompt for job in pending.values()):
             self._since[reply.rank] = self._link.now()
         if on_reply:
             on_reply(reply)
+
+    @property
+    def awaited(self) -> Collection[int]:
+        """The ranks that owe a prompt reply."""
+        return self._since.keys()
 
     def silence(self, rank: int) -> float:
         """For how long the rank has owed a reply and sent none; 0 if it owes none."""

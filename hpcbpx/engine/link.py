@@ -1,11 +1,27 @@
 """What the engine needs of a transport."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Protocol
 
 import numpy as np
 
-from hpcbpx.protocol.messages import Order, Reply
+from hpcbpx.protocol.messages import Apply, Order, Reply
+
+
+class Volley(Protocol):
+    """A set of jobs that is sent many times. The caller changes their vectors in between."""
+
+    payloads: list[np.ndarray]
+    """Where the answers arrive."""
+
+    def fire(
+        self, ticket: int, late_after: Callable[[float], float]
+    ) -> tuple[list[float], list[float] | None]:
+        """Send the jobs, and wait until all are done, or for `late_after(time of the latest reply)`.
+
+        Returns how long each reply took, or 0, and how long each job held its worker up. If the latter is
+        None, some job is not done. All the replies then come through `Link.receive`, and the volley is spent.
+        """
 
 
 class Link(Protocol):
@@ -23,3 +39,6 @@ class Link(Protocol):
 
     def receive(self, until: float) -> Reply | None:
         """The next reply from any worker, or None once the time has come."""
+
+    def volley(self, jobs: Sequence[tuple[int, Apply]]) -> Volley | None:
+        """A quicker way to send these small jobs to these ranks many times, if the link has one."""

@@ -6,7 +6,6 @@ from dataclasses import dataclass, field
 from hpcbpx.plan.pieces import CodedBlock
 from hpcbpx.plan.tiling import Tile
 from hpcbpx.plan.work import Plan, Role
-from hpcbpx.protocol.messages import Reply
 from hpcbpx.scheduler import events
 
 WAYS = ("sent", "relayed", "read_by_nodes", "received")
@@ -47,13 +46,7 @@ class Tally:
         if len(self.timeline) < self.most_entries:
             self.timeline.append((node, rank, kind, start, end))
 
-    def count_reply(self, node: int, reply: Reply, kind: str, work: float, now: float) -> None:
-        """The answer to a direct job."""
-        self.messages += 1
-        self.bytes["received"] += 0 if reply.payload is None else len(reply.payload)
-        self._count_work(node, reply.rank, kind, reply.seconds, work, now)
-
-    def _count_work(self, node: int, rank: int, kind: str, seconds: float, work: float, now: float) -> None:
+    def count_work(self, node: int, rank: int, kind: str, seconds: float, work: float, now: float) -> None:
         self.record(node, rank, kind, now - seconds, now)
         if work:
             self.node_work[node] = self.node_work.get(node, 0.0) + work
@@ -62,7 +55,7 @@ class Tally:
     def count(self, command: events.Command, plan: Plan, now: float) -> None:
         match command:
             case events.Record(node, rank, kind, seconds, work):
-                self._count_work(node, rank, kind, seconds, work, now)
+                self.count_work(node, rank, kind, seconds, work, now)
             case events.Store():
                 for segment in (answer.segment for answer in command.answers):
                     self.bytes["received"] += plan.answer_size(segment)

@@ -28,6 +28,7 @@ from hpcbpx.plan.pieces import Encoding
 
 MASTER = 0
 TICKETS = 30_000  # MPI promises tags up to 32767
+ORDERS_TAG = TICKETS
 ROUND_TICKETS = 20_000
 """The tickets below this are the scheduler's, and the others are for jobs outside any round."""
 INLINE_BYTES = 1 << 16
@@ -253,10 +254,15 @@ class Reply:
         _HEADER.pack_into(message.data, 0, self.round, self.status, self.seconds, len(message) - HEADER_BYTES)
         return message
 
+    @staticmethod
+    def header_of(message: np.ndarray) -> tuple[int, int, float, int]:
+        """The round, the status, the seconds and the size of the payload."""
+        return _HEADER.unpack_from(message.data)
+
     @classmethod
     def from_message(cls, rank: int, ticket: int, message: np.ndarray) -> "Reply":
         """On the master: the reply in the bytes that it has received."""
-        round_, status, seconds, size = _HEADER.unpack_from(message.data)
+        round_, status, seconds, size = cls.header_of(message)
         return cls(rank, ticket, round_, Status(status), seconds, message[HEADER_BYTES : HEADER_BYTES + size])
 
     @property

@@ -8,6 +8,7 @@ from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.plan.layout import Node
 from hpcbpx.protocol.messages import Ping, Reply
 from hpcbpx.resident import settings
+from hpcbpx.scheduler.states import WorkerState
 
 
 class Standing(IntEnum):
@@ -37,13 +38,19 @@ class Health:
         """After how long an unanswered product means silence."""
         self._workers = coordinator.scheduler.state.workers
         self._slow: set[int] = set()
-        self._strikes: Counter[int] = Counter()
+        self._strikes: dict[int, int] = {}
         """How often in a row each rank's time has contradicted whether it is held to be slow."""
         self._pinged: dict[int, float] = {}
 
     def standings(self) -> tuple[Standing, ...]:
         """In the order of `ranks`."""
-        return tuple(map(self.standing, self.ranks))
+        doubtful = self._doubtful()
+        return tuple([self.standing(rank) if rank in doubtful else Standing.GOOD for rank in self.ranks])
+
+    def _doubtful(self) -> set[int]:
+        """All other ranks are up and good. Most products have few, and need not look further."""
+        inactive = [rank for rank, worker in self._workers.items() if worker.state is not WorkerState.ACTIVE]
+        return {*self.coordinator.jobs.awaited, *self.failures, *self._slow, *inactive}
 
     def standing(self, rank: int) -> Standing:
         if not self.is_up(rank, self.patience):
@@ -61,23 +68,23 @@ class Health:
         return silence <= patience and self._workers[rank].active and rank not in self.failures
 
     def nodes_up(self, patience: float) -> frozenset[int]:
-        nodes = enumerate(self.nodes)
-        return frozenset(
-            index for index, node in nodes if any(self.is_up(rank, patience) for rank in node.ranks)
-        )
+        down = {rank for rank in self._doubtful() if not self.is_up(rank, patience)}
+        return frozenset([index for index, node in enumerate(self.nodes) if not down.issuperset(node.ranks)])
 
     def ping(self, rank: int) -> None:
         """Ask for a sign of life, since only a rank that owes a reply can count as silent."""
         jobs, now = self.coordinator.jobs, self.coordinator.link.now()
         if not jobs.silence(rank) and now >= self._pinged.get(rank, 0.0) + settings.PING_SECONDS:
             self._pinged[rank] = now
-            jobs.send(rank, Ping(jobs.new_ticket(rank), 0))
+            jobs.send(rank, Ping(jobs.new_ticket(), 0))
 
     def note_failure(self, reply: Reply) -> None:
         self.failures[reply.rank] = reply.failure or self.failures.get(reply.rank, "it skipped a job")
 
     def note_times(self, seconds: Mapping[int, float], tolerate: int) -> None:
         """The ranks that a product used took these times for equal work."""
+        if max(seconds.values(), default=0) <= settings.SLOW_SECONDS and not (self._slow or self._strikes):
+            return
         order = sorted(seconds, key=seconds.__getitem__, reverse=True)
         slow = 0
         for count in range(1, min(tolerate, len(order) - 1) + 1):
@@ -85,14 +92,17 @@ class Health:
             if seconds[order[count - 1]] > settings.SLOW_FACTOR * without + settings.SLOW_SECONDS:
                 slow = count
         for index, rank in enumerate(order):
-            self._note(rank, index < slow)
+            if index < slow or rank in self._slow or rank in self._strikes:
+                self._note(rank, index < slow)
 
     def note_unused_time(self, rank: int, seconds: float, of_slowest_used: float) -> None:
         """A rank that a product did without took this time for equal work."""
         self._note(rank, seconds > settings.SLOW_FACTOR * of_slowest_used + settings.SLOW_SECONDS)
 
     def _note(self, rank: int, was_slow: bool) -> None:
-        self._strikes[rank] = self._strikes[rank] + 1 if was_slow != (rank in self._slow) else 0
-        if self._strikes[rank] == settings.STRIKES:
-            self._strikes[rank] = 0
-            self._slow ^= {rank}
+        strikes = self._strikes.pop(rank, 0) + 1
+        if was_slow != (rank in self._slow):
+            if strikes == settings.STRIKES:
+                self._slow ^= {rank}
+            else:
+                self._strikes[rank] = strikes

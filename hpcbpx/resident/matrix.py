@@ -19,11 +19,11 @@ from hpcbpx.numerics.floats import Floats
 from hpcbpx.numerics.verification import DECODED_SLACK, PLAIN_SLACK
 from hpcbpx.options import Options
 from hpcbpx.plan.pieces import cut
-from hpcbpx.plan.work import Role, Shape, work_of
+from hpcbpx.plan.work import Shape, work_of
 from hpcbpx.resident import audit, capacity, settings
 from hpcbpx.resident.exchange import Attempt, Exchange
 from hpcbpx.resident.rebuild import Rebuild
-from hpcbpx.resident.report import report_later
+from hpcbpx.resident.report import Log, report_later
 from hpcbpx.resident.source import PickedRows, Source
 from hpcbpx.resident.store import Store
 from hpcbpx.sizes import format_size
@@ -39,7 +39,7 @@ class EncodedMatrix:
         setting = Setting.of(coordinator.free_layout, options, shape, arithmetic, resident=True)
         self._coordinator = coordinator
         self._store = store = Store(coordinator, source, setting, arithmetic)
-        self._rebuild = Rebuild(store)
+        self._rebuild, self._exchange = Rebuild(store), Exchange(store)
         self._warned: set[str] = set()
         self._lasting_warnings: list[str] = []
         try:
@@ -57,24 +57,25 @@ class EncodedMatrix:
         """A·x, or Aᵀ·x. Also returns a function that makes the report, which most products never need."""
         store, coordinator = self._store, self._coordinator
         sums = transpose == store.by_rows
-        began, tally = coordinator.link.now(), Tally.within(store.setting.budget.master)
-        self._notes = list(self._lasting_warnings)
+        log = Log(coordinator.link.now(), list(self._lasting_warnings))
         with coordinator.attending(store.setting.nodes, options.straggle), np.errstate(all="ignore"):
             panels = cut(range(x.shape[1]), self._panels(x.shape[1])) if x.shape[1] > 1 else []
             if len(panels) > 1:
                 result = new_result(store.length if sums else store.count, x.shape[1], x.dtype).array
                 for part in (slice(panel.start, panel.stop) for panel in panels):
-                    result[:, part] = self._multiply_panel(x[:, part], sums, options, tally)
+                    result[:, part] = self._multiply_panel(x[:, part], sums, options, log)
+                    log.forget_answers()
             else:
-                result = self._multiply_panel(x, sums, options, tally)
+                result = self._multiply_panel(x, sums, options, log)
+            log.forget_answers()
         if self._rebuild.trouble:
-            self._notes.append(f"the tolerance of lost nodes cannot be rebuilt: {self._rebuild.trouble}")
+            log.warnings.append(f"the tolerance of lost nodes cannot be rebuilt: {self._rebuild.trouble}")
         for rank, text in store.health.failures.items():
             name = f"rank {rank} of node {store.node_of[rank]}"
             self._warn([f"{name} failed, and is done without: {text.splitlines()[-1]}"])
-        self._warn(self._notes)
+        self._warn(log.warnings)
         shape = Shape(len(x), len(result), x.shape[1])
-        return result, report_later(store, shape, tally, began, self._notes)
+        return result, report_later(store, shape, log)
 
     def close(self) -> None:
         self._rebuild.close()
@@ -91,12 +92,12 @@ class EncodedMatrix:
         by_work = settings.PANEL_WORK * ranks * columns / work_of(store.length, store.count, columns)
         return math.ceil(columns / max(min(by_memory, by_work), 1))
 
-    def _multiply_panel(self, x: np.ndarray, sums: bool, options: Options, tally: Tally) -> np.ndarray:
+    def _multiply_panel(self, x: np.ndarray, sums: bool, options: Options, log: Log) -> np.ndarray:
         survey = self._store.survey
         # A copy, since a late rank may be sent it after the user has changed it.
         vectors = condition(np.array(x, order="C"), writable=True)
         assert vectors.norms is not None
-        result = self._verified(vectors.values, vectors.norms, sums, options, tally)
+        result = self._verified(vectors.values, vectors.norms, sums, options, log)
         if sums and len(survey.zero_columns):
             result[survey.zero_columns] = 0
         if vectors.shifts is not None:
@@ -107,36 +108,37 @@ class EncodedMatrix:
             # Whether an Inf in x gives Inf or NaN depends on each entry of A, so A itself is multiplied.
             if len(infinite := vectors.marked[~np.isnan(x[:, vectors.marked]).any(axis=0)]):
                 result[:, infinite] = self._from_source(
-                    [range(self._store.count)], x[:, infinite], sums, options, tally
+                    [range(self._store.count)], x[:, infinite], sums, options, log
                 )
         if survey.has_nan:
             result[survey.nan_columns if sums else survey.nan_vectors] = nan
         return result
 
     def _verified(
-        self, x: np.ndarray, norms: np.ndarray, sums: bool, options: Options, tally: Tally
+        self, x: np.ndarray, norms: np.ndarray, sums: bool, options: Options, log: Log
     ) -> np.ndarray:
         store, survey, unexplained = self._store, self._store.survey, 0
         for _ in store.health.ranks * 2:
             self._rebuild.finish_section()
-            attempt = Exchange(store, sums, x, options.timeout, tally).run(self._rebuild.step)
+            self._rebuild.step()
+            attempt = self._exchange.run(x, sums, options.timeout, log.attempts)
             route = attempt.route
             if route.decoded and not self._keeps_digits(attempt, norms):
                 break
-            result = self._combine(attempt, x, sums, options, tally)
+            result = self._combine(attempt, x, sums, options, log)
             if survey.accepts(sums, x, norms, result, DECODED_SLACK if route.decoded else PLAIN_SLACK):
-                self._count(tally, x, route.decoded, sum(map(len, route.undecodable)))
+                log.panels.append((x.shape[1], route.decoded, route.undecoded, self._coordinator.link.now()))
                 return result
-            if wrong := audit.culprits(store, attempt, options.timeout):
+            if wrong := audit.culprits(store, self._exchange, attempt, options.timeout):
                 self._coordinator.blame(wrong)
                 continue
-            self._notes.append("a product failed verification with no rank to blame, and was computed again")
+            log.warnings.append("a product failed verification with no rank to blame, and was computed again")
             if (unexplained := unexplained + 1) > 1:
                 break
-        result = self._from_source([range(store.count)], x, sums, options, tally)
+        result = self._from_source([range(store.count)], x, sums, options, log)
         if not survey.accepts(sums, x, norms, result, PLAIN_SLACK):
             raise RunError("A is no longer what was loaded, or rank 0's memory is faulty; load it again")
-        self._count(tally, x, 0, store.resident)
+        log.panels.append((x.shape[1], 0, store.resident, self._coordinator.link.now()))
         return result
 
     def _keeps_digits(self, attempt: Attempt, norms: np.ndarray) -> bool:
@@ -147,11 +149,8 @@ class EncodedMatrix:
         error = np.finfo(arithmetic.dtype).eps * inflation * np.linalg.norm(attempt.coefficients, axis=0)
         return bool((error <= arithmetic.tolerance * norms).all())
 
-    def _combine(
-        self, attempt: Attempt, x: np.ndarray, sums: bool, options: Options, tally: Tally
-    ) -> np.ndarray:
-        store, route = self._store, attempt.route
-        answers = [attempt.answers[task.rank] for task in route.tasks]
+    def _combine(self, attempt: Attempt, x: np.ndarray, sums: bool, options: Options, log: Log) -> np.ndarray:
+        store, route, answers = self._store, attempt.route, attempt.answers
         if sums:
             result = np.zeros((store.length, x.shape[1]), x.dtype)
             for answer in answers:
@@ -160,11 +159,11 @@ class EncodedMatrix:
             result = route.dots_from(np.concatenate([*answers, np.zeros_like(x[:1])]))
         if route.undecodable or store.resident < store.count:
             rest = [*route.undecodable, range(store.resident, store.count)]
-            result += self._from_source(rest, x, sums, options, tally)
+            result += self._from_source(rest, x, sums, options, log)
         return result
 
     def _from_source(
-        self, ranges: list[range], x: np.ndarray, sums: bool, options: Options, tally: Tally
+        self, ranges: list[range], x: np.ndarray, sums: bool, options: Options, log: Log
     ) -> np.ndarray:
         """The part of the product that these vectors give. They are sent for it, as in any other product."""
         store = self._store
@@ -174,21 +173,14 @@ class EncodedMatrix:
         room = max(store.room - store.largest_holding(), int(store.room * settings.FREE_SHARE))
         plain = replace(options, conjugate=False)
         sink = ArraySink((a.shape[1], x.shape[1]), x.dtype)
-        volume = tally.volume.copy()
+        log.tally = log.tally or Tally.within(store.setting.budget.master)
         with store.source.opened():
-            Product(self._coordinator, a, ArrayMatrix(b), plain, tally=tally, node_room=room).run(sink)
-        tally.volume = volume
+            Product(self._coordinator, a, ArrayMatrix(b), plain, tally=log.tally, node_room=room).run(sink)
         if sums:
             return sink.array
         dots = np.zeros((store.count, x.shape[1]), x.dtype)
         dots[picked] = sink.array
         return dots
-
-    def _count(self, tally: Tally, x: np.ndarray, decoded: int, sent_again: int) -> None:
-        tally.cutoffs.append(self._coordinator.link.now())
-        tally.volume[Role.PARITY] += decoded * x.shape[1]
-        tally.volume[Role.REASSIGNED] += sent_again * x.shape[1]
-        tally.volume[Role.DATA] += (self._store.count - decoded - sent_again) * x.shape[1]
 
     def _warn(self, messages: list[str]) -> None:
         """Each once, since a solver makes hundreds of products."""

@@ -166,7 +166,7 @@ class Placing:
             ]
             column.write = write = _Write(rank, self._target(task, column), self._now())
             job = Encode(
-                self._jobs.new_ticket(rank),
+                self._jobs.new_ticket(),
                 task.round,
                 self._arithmetic,
                 write.target,
@@ -179,11 +179,11 @@ class Placing:
     def _bring_line(self, task: _Task, column: _Column, rank: int, line: int, held: _Write | None) -> _Write:
         values, jobs = task.lines[line], self._jobs
         write = _Write(rank, self._location(self._free[column.node].pop(), values.shape), self._now())
-        on_reply, ticket = self._on_written(write, column.node, self._staging), jobs.new_ticket(rank)
+        on_reply, ticket = self._on_written(write, column.node, self._staging), jobs.new_ticket()
         if held and held.step is Step.DONE and self._is_up(held.rank) and self._options.relay != "off":
             write.relayed_by = held.rank
             jobs.send(rank, Load(ticket, task.round, write.target, held.rank), on_reply)
-            jobs.send(held.rank, Forward(jobs.new_ticket(held.rank), task.round, held.target, rank, ticket))
+            jobs.send(held.rank, Forward(jobs.new_ticket(), task.round, held.target, rank, ticket))
         else:
             self._loads.append(write)
             jobs.send(rank, Load(ticket, task.round, write.target, MASTER), on_reply, values)
@@ -193,7 +193,7 @@ class Placing:
         assert column.rank is not None
         write = _Write(column.rank, self._target(task, column), self._now())
         self._loads.append(write)
-        job = Load(self._jobs.new_ticket(write.rank), task.round, write.target)
+        job = Load(self._jobs.new_ticket(), task.round, write.target)
         self._jobs.send(write.rank, job, self._on_written(write, column.node, task.stored.room), values)
         return write
 

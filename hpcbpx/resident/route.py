@@ -13,6 +13,7 @@ import numpy as np
 
 from hpcbpx.plan.layout import Node
 from hpcbpx.plan.pieces import cut
+from hpcbpx.resident import settings
 from hpcbpx.resident.coding import Decoding
 from hpcbpx.resident.health import Standing
 from hpcbpx.resident.selection import Pick, select
@@ -62,12 +63,13 @@ class Route:
             for node, own in zip(nodes, best, strict=True)
         ]
         self._picks, self.undecodable = select(sections, best, list(map(len, teams)))
+        self.undecoded = sum(map(len, self.undecodable))
         self._count = count
         self.tasks: list[Task] = []
         self._first_row: dict[tuple[int, int], int] = {}
         """By the number of a pick and its column."""
         self.rows = self._deal(teams, vector_bytes)
-        self.ranks = frozenset(task.rank for task in self.tasks)
+        self.ranks = dict.fromkeys(task.rank for task in self.tasks).keys()
         self.waits = any(standing[rank] is Standing.BEHIND for rank in self.ranks)
         """Whether it needs a rank that is behind."""
         self._row_of = np.full(count + 1, self.rows)
@@ -76,6 +78,9 @@ class Route:
         self._decoders = self._compile()
         self.decoded = sum(int((decoder.targets < count).sum()) for decoder in self._decoders)
         """How many vectors come from decoding."""
+        usual = self.rows / max(len(self.tasks), 1)
+        self.to_usual = [min(usual / task.count_of_rows, settings.SLOW_FACTOR) for task in self.tasks]
+        """Turns each task's time into an average task's. A small task's time is latency, hence the limit."""
         self.decoding_ranks = frozenset(
             task.rank for task in self.tasks if (self._vector_of[task.rows] == count).any()
         )

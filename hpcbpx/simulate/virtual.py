@@ -122,6 +122,9 @@ class VirtualLink:
         target.pieces.update(pieces)
         self._on(rank, self.now() + self._machine.latency, partial(target.logic.on_orders, orders))
 
+    def volley(self, jobs: object) -> None:
+        """There is no quicker way than `send`."""
+
     def receive(self, until: float) -> Reply | None:
         until = max(until, self._master_time)
         while self._events and self._events[0][0] <= until:

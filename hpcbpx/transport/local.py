@@ -40,6 +40,9 @@ class LocalLink:
         self._pieces.update(pieces)
         self._commands += self._worker.on_orders(orders, self.now())
 
+    def volley(self, jobs: object) -> None:
+        """There is no quicker way than `send`."""
+
     def receive(self, until: float) -> Reply | None:
         while self._commands:
             interrupts.check()

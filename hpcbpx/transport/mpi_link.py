@@ -2,11 +2,12 @@
 
 import contextlib
 import math
+import os
 import queue
 import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -19,7 +20,7 @@ from hpcbpx.protocol.messages import (
     LONGEST_FAILURE,
     MASTER,
     NO_TICKET,
-    TICKETS,
+    ORDERS_TAG,
     Apply,
     Forward,
     Job,
@@ -33,16 +34,17 @@ from hpcbpx.protocol.messages import (
 )
 from hpcbpx.transport.mpi_notices import NOTICE_SECONDS, Inbox, Notice, notify
 from hpcbpx.transport.mpi_portions import Portions, in_portions
+from hpcbpx.transport.mpi_volley import MpiVolley
 from hpcbpx.transport.mpi_window import Window
 from hpcbpx.transport.traffic import Traffic, pause_after
 from hpcbpx.worker.compute import execute, failure_text
 from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 
-_ORDERS_TAG = TICKETS
 # Messages to a frozen rank take up buffers that MPI shares among all destinations.
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
 _RELAY_PATIENCE = 0.5
+_SERIES_GAP = 0.05
 _COMPILING_PATIENCE = 10 * NOTICE_SECONDS
 _BRISK_PAUSE, _LAZY_PAUSE = 4e-3, 2e-2
 
@@ -73,7 +75,7 @@ class MasterLink:
         if rank in self._lost:
             # A worker that has failed still waits to be sent away.
             if stops := [order for order in orders if isinstance(order, Stop)]:
-                start(comm.isend, stops, rank, _ORDERS_TAG)
+                start(comm.isend, stops, rank, ORDERS_TAG)
             return
         for job in orders:
             if isinstance(job, Job):
@@ -84,7 +86,7 @@ class MasterLink:
                 )
         if self._sync:
             self._sync()  # the orders may name operands that the master has written into the window
-        start(comm.isend, orders, rank, _ORDERS_TAG)
+        start(comm.isend, orders, rank, ORDERS_TAG)
         for ticket, pack in pieces.items():
             self._unsent[rank] += [(ticket, part) for part in in_portions(pack(), self._portions.get(rank))]
             self._send_pieces(rank)
@@ -108,6 +110,26 @@ class MasterLink:
         if self._sync:
             self._sync()  # the master may now overwrite what the worker has read
         return self._replies.popleft()
+
+    def volley(self, jobs: Sequence[tuple[int, Apply]]) -> MpiVolley:
+        return MpiVolley(self._comm, jobs, self._sync, self._take_over)
+
+    def _take_over(
+        self,
+        rank: int,
+        ticket: int,
+        message: np.ndarray,
+        reply: MPI.Request,
+        order: MPI.Request,
+        arrived: bool,
+    ) -> None:
+        self._large_answers[rank] += len(message) > _BULK_BYTES
+        if order:
+            self._traffic.adopt(order, None, rank)
+        if reply:
+            self._traffic.adopt(reply, message, rank, partial(self._on_reply, rank, ticket, message))
+        elif arrived:
+            self._on_reply(rank, ticket, message)
 
     def let_go(self) -> None:
         """Hand MPI all that is left to send, so that a straggler can finish without the master's help."""
@@ -172,7 +194,8 @@ class WorkerLink:
         self._computing = False
         self._interrupted = threading.Event()
         self._compiled_before_job = math.inf
-        self._notified = 0.0
+        self._notified = self._last_applied = self._last_gap = 0.0
+        self._rank = comm.rank
 
     def serve(self) -> Exception | None:
         """Obey the master until it says stop. Returns the error that it sent along."""
@@ -193,6 +216,10 @@ class WorkerLink:
                 orders = message.recv()
                 if self._sync:
                     self._sync()  # the orders may name pieces that other ranks have written
+                if len(orders) == 1 and self._logic.can_do_at_once(orders[0]):
+                    self._apply_at_once(orders[0])
+                    last_event = time.monotonic()
+                    continue
                 self._obey(self._logic.on_orders(orders, time.monotonic()))
                 busy = True
             idle = 0.0 if busy else time.monotonic() - last_event
@@ -202,9 +229,20 @@ class WorkerLink:
             if self._rest(0.0 if busy or self._traffic.flowing else idle) or busy:
                 last_event = time.monotonic()
 
+    def _apply_at_once(self, job: Apply) -> None:
+        began = time.monotonic()
+        status, payload = execute(job, self._memory, self._threads)
+        self._answer(Reply(self._rank, job.ticket, job.round, status, time.monotonic() - began, payload))
+        # In a series the next job comes about as soon as this one did, and polling until then is wasted.
+        gap, self._last_applied = began - self._last_applied, time.monotonic()
+        if gap < _SERIES_GAP and self._traffic.poll() and not self._traffic:
+            time.sleep(min(gap, self._last_gap) * float(os.environ.get("NAP", 0.6)))
+        self._last_gap = gap
+
     def _probe(self) -> MPI.Message | None:
         try:
-            return self._comm.improbe(MASTER, _ORDERS_TAG)
+            # MPICH looks for a message before it takes new ones in, so it takes two looks to find a new one.
+            return self._comm.improbe(MASTER, ORDERS_TAG) or self._comm.improbe(MASTER, ORDERS_TAG)
         except MPI.Exception:  # MPI may report another worker's death in any call that makes progress
             return None
 
@@ -257,9 +295,6 @@ class WorkerLink:
             match command:
                 case Transfer(job):
                     self._transfer(job)
-                case Compute(Apply(is_brief=True) as job, 1.0):
-                    outcome = execute(job, self._memory, self._threads)
-                    self._obey(self._logic.on_computed(*outcome, time.monotonic()))
                 case Compute():
                     self._computing = True
                     self._interrupted.clear()

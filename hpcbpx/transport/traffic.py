@@ -65,9 +65,13 @@ class Traffic:
         except MPI.Exception as error:
             self._on_error(peer, error)
             return MPI.REQUEST_NULL
+        self.adopt(request, data, peer, action)
+        return request
+
+    def adopt(self, request: MPI.Request, data: object, peer: int, action: Action = None) -> None:
+        """Take over a request that is under way."""
         self._requests.append(request)
         self._purposes.append((peer, action, data))
-        return request
 
     def cancel(self, receive: MPI.Request) -> None:
         """Take back a receive. Its action does not run, unless MPI is slow to cancel."""
@@ -86,7 +90,7 @@ class Traffic:
         polls in a burst. One that takes much longer than usual was copying, and is worth repeating.
         """
         self.flowing = False
-        if self._complete(_test_any):
+        if self._requests and self._complete(_test_any):
             return True
         if bulk:
             # After a sleep the caches are cold, so one slow burst proves nothing.

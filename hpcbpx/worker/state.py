@@ -69,6 +69,11 @@ class Worker:
         self._free_since = 0.0
         self._failed_round = -1
 
+    def can_do_at_once(self, order: Order) -> bool:
+        """Whether it is a brief job that nothing must precede. The caller may then do and answer it."""
+        is_free = self._speed == 1 and not (self._queue or self._running or self.stop)
+        return is_free and type(order) is Apply and order.is_brief and order.vectors is not None
+
     def on_orders(self, orders: list[Order], now: float) -> list[Command]:
         commands: list[Command] = []
         for order in orders:

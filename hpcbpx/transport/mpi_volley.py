@@ -1,0 +1,100 @@
+"""Send a small job to each of several workers and collect the replies, with the fewest calls that will do.
+
+A product with one vector can take under a millisecond, and `MasterLink.send` and `receive` would double that.
+"""
+
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcbpx.protocol.messages import (
+    HEADER_BYTES,
+    LONGEST_FAILURE,
+    ORDERS_TAG,
+    Apply,
+    Reply,
+    Status,
+    new_message,
+)
+
+HandOver = Callable[[int, int, np.ndarray, MPI.Request, MPI.Request, bool], None]
+"""Takes a rank, a ticket, the reply's buffer, the requests of reply and order, and whether the reply came."""
+
+_SHORTEST_PAUSE = 2e-5
+
+
+class MpiVolley:
+    """The same jobs for the same ranks, again and again. engine/link.py describes its methods."""
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        jobs: Sequence[tuple[int, Apply]],
+        sync: Callable[[], None] | None,
+        hand_over: HandOver,
+    ) -> None:
+        self._comm, self._jobs, self._sync, self._hand_over = comm, jobs, sync, hand_over
+        self._messages = [new_message(max(job.answer_bytes, LONGEST_FAILURE)) for _, job in jobs]
+        self.payloads = [
+            message[HEADER_BYTES:][: job.answer_bytes]
+            for message, (_, job) in zip(self._messages, jobs, strict=True)
+        ]
+        self._usual_seconds = 0.0
+
+    def fire(
+        self, ticket: int, late_after: Callable[[float], float]
+    ) -> tuple[list[float], list[float] | None]:
+        comm, count = self._comm, len(self._jobs)
+        replies, orders = [MPI.REQUEST_NULL] * count, [MPI.REQUEST_NULL] * count
+        began, times = time.monotonic(), [0.0] * count
+        try:
+            for index, (rank, job) in enumerate(self._jobs):
+                job.ticket = ticket
+                replies[index] = comm.Irecv(self._messages[index], rank, ticket)
+                orders[index] = comm.isend([job], rank, ORDERS_TAG)
+            if self._collect(replies, times, began, late_after) and MPI.Request.Testall(orders):
+                headers = [Reply.header_of(message) for message in self._messages]
+                if all(header[1] == Status.DONE for header in headers):
+                    if self._sync:
+                        self._sync()
+                    return times, [header[2] for header in headers]
+        except MPI.Exception:
+            pass  # the request that failed is gone, and its rank will look frozen
+        for index, (rank, _) in enumerate(self._jobs):
+            self._hand_over(
+                rank, ticket, self._messages[index], replies[index], orders[index], bool(times[index])
+            )
+        return times, None
+
+    def _collect(
+        self,
+        replies: list[MPI.Request],
+        times: list[float],
+        began: float,
+        late_after: Callable[[float], float],
+    ) -> bool:
+        left, deadline, usual = len(replies), late_after(0.0), self._usual_seconds
+        while left:
+            arrived = MPI.Request.Testsome(replies)
+            waited = time.monotonic() - began
+            if arrived:
+                left -= len(arrived)
+                deadline = late_after(waited)
+                for index in arrived:
+                    times[index] = waited
+            elif waited > deadline:
+                return False
+            else:
+                # Polling takes a core from the workers, so it is brisk only when the last reply is due.
+                time.sleep(
+                    max(
+                        min(usual - waited, usual / 4) / 2,
+                        abs(waited - usual) / 16,
+                        waited / 64,
+                        _SHORTEST_PAUSE,
+                    )
+                )
+        self._usual_seconds = min(waited, 1.1 * usual or waited)
+        return True
