@@ -1,5 +1,7 @@
 """The master's side of a resident matrix. resident.py has the user's side."""
 
+import contextlib
+
 import numpy as np
 
 from hpcbpx.api.products import Products
@@ -12,6 +14,7 @@ from hpcbpx.options import Options
 from hpcbpx.resident.forms import ResidentMatrix
 from hpcbpx.resident.source import FileSource, Snapshot, Source
 
+_FEW_ENTRIES = 4096
 _SNAPSHOT_SHARE = 0.5  # of the master's budget; the rest is for the stripes on their way
 
 
@@ -42,7 +45,8 @@ class LoadedMatrix:
         return self._matrix.shape, self._matrix.float_type
 
     def multiply(self, b: np.ndarray, transpose: bool, conjugate: bool, options: Options) -> np.ndarray:
-        with fitted_blas(self._products.blas_threads):
+        # For one vector the master's BLAS has next to nothing to do, and setting its threads takes longer.
+        with fitted_blas(self._products.blas_threads) if b.size > _FEW_ENTRIES else contextlib.nullcontext():
             result, self._products.make_report = self._matrix.multiply(b, transpose, conjugate, options)
         return result
 

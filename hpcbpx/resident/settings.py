@@ -47,8 +47,6 @@ LATE_FACTOR, LATE_SECONDS = 2.5, 0.003
 """A rank is late after this multiple of the time of the latest reply, plus those seconds."""
 VOLLEY_SECONDS = 0.25
 """How long the quick way of sending waits for its first reply, before the ordinary way takes over."""
-BRIEF_WORK = 2e9
-"""A worker does this much in the thread that serves MPI, which spares two hand-overs between threads."""
 LOOK_SECONDS = 0.05
 """While no rank has answered, the master checks this often whether the time is up."""
 SILENT_SECONDS, SILENT_FACTOR = 1.0, 3

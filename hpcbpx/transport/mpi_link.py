@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import os
 import queue
 import threading
 import time
@@ -21,6 +20,7 @@ from hpcbpx.protocol.messages import (
     MASTER,
     NO_TICKET,
     ORDERS_TAG,
+    ROUND_TICKETS,
     Apply,
     Forward,
     Job,
@@ -44,9 +44,18 @@ from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
 _RELAY_PATIENCE = 0.5
-_SERIES_GAP = 0.05
+_LONGEST_STREAM_PAUSE = 3e-3
+_SERIES_GAP, _LOOKS_IN_GAP, _SHORTEST_SERIES_PAUSE = 0.05, 12, 5e-5
 _COMPILING_PATIENCE = 10 * NOTICE_SECONDS
 _BRISK_PAUSE, _LAZY_PAUSE = 4e-3, 2e-2
+
+
+def _pause_for_stream(ticket: int, seconds: float) -> float:
+    """The shortest pause between polls after a transfer that took so long.
+
+    A resident matrix comes as a stream of transfers, during which brisk polling takes more time than copying.
+    """
+    return min(seconds / 16, _LONGEST_STREAM_PAUSE) if ticket >= ROUND_TICKETS else 0.0
 
 
 class MasterLink:
@@ -67,7 +76,7 @@ class MasterLink:
         self._under_way: dict[int, int] = defaultdict(int)
         self._large_answers: dict[int, int] = defaultdict(int)
         self._lost: set[int] = set()
-        self._compiling_until = 0.0
+        self._compiling_until = self._least_pause = 0.0
         self._inbox = Inbox(comm, self._traffic, self._on_notice)
 
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
@@ -81,6 +90,7 @@ class MasterLink:
             if isinstance(job, Job):
                 message = new_message(max(job.answer_bytes, LONGEST_FAILURE))
                 self._large_answers[rank] += len(message) > _BULK_BYTES
+                self._least_pause *= not job.answer_bytes
                 start(
                     comm.Irecv, message, rank, job.ticket, partial(self._on_reply, rank, job.ticket, message)
                 )
@@ -106,7 +116,8 @@ class MasterLink:
                 if not self._traffic.flowing:
                     # Pieces move only while MPI is called. An answer can wait, as its sender has more work.
                     longest = _BRISK_PAUSE if any(self._under_way.values()) else _LAZY_PAUSE
-                    time.sleep(min(pause_after(now - start, longest), end - now))
+                    pause = max(pause_after(now - start, longest), self._least_pause)
+                    time.sleep(min(pause, end - now))
         if self._sync:
             self._sync()  # the master may now overwrite what the worker has read
         return self._replies.popleft()
@@ -145,9 +156,11 @@ class MasterLink:
         while self._unsent[rank] and self._under_way[rank] < most and rank not in self._lost:
             ticket, piece = self._unsent[rank].popleft()
             self._under_way[rank] += 1
-            self._traffic.start(self._comm.Issend, piece, rank, ticket, partial(self._on_piece_taken, rank))
+            on_taken = partial(self._on_piece_taken, rank, ticket, self.now())
+            self._traffic.start(self._comm.Issend, piece, rank, ticket, on_taken)
 
-    def _on_piece_taken(self, rank: int) -> None:
+    def _on_piece_taken(self, rank: int, ticket: int, began: float) -> None:
+        self._least_pause = _pause_for_stream(ticket, self.now() - began)
         if rank not in self._lost:
             self._under_way[rank] -= 1
             self._send_pieces(rank)
@@ -194,7 +207,7 @@ class WorkerLink:
         self._computing = False
         self._interrupted = threading.Event()
         self._compiled_before_job = math.inf
-        self._notified = self._last_applied = self._last_gap = 0.0
+        self._notified = self._last_applied = self._least_pause = 0.0
         self._rank = comm.rank
 
     def serve(self) -> Exception | None:
@@ -233,11 +246,18 @@ class WorkerLink:
         began = time.monotonic()
         status, payload = execute(job, self._memory, self._threads)
         self._answer(Reply(self._rank, job.ticket, job.round, status, time.monotonic() - began, payload))
-        # In a series the next job comes about as soon as this one did, and polling until then is wasted.
         gap, self._last_applied = began - self._last_applied, time.monotonic()
-        if gap < _SERIES_GAP and self._traffic.poll() and not self._traffic:
-            time.sleep(min(gap, self._last_gap) * float(os.environ.get("NAP", 0.6)))
-        self._last_gap = gap
+        self._traffic.poll()
+        if gap < _SERIES_GAP and not self._traffic:
+            self._await_order(self._last_applied + 2 * gap, max(gap / _LOOKS_IN_GAP, _SHORTEST_SERIES_PAUSE))
+
+    def _await_order(self, until: float, pause: float) -> None:
+        """In a series the next order comes about as soon as the last did, and nothing else needs a look."""
+        look, sleep, now = self._comm.Iprobe, time.sleep, time.monotonic
+        with contextlib.suppress(MPI.Exception):
+            sleep(pause)
+            while not (look(MASTER, ORDERS_TAG) or look(MASTER, ORDERS_TAG)) and now() < until:
+                sleep(pause)
 
     def _probe(self) -> MPI.Message | None:
         try:
@@ -270,7 +290,7 @@ class WorkerLink:
         """Pause, unless or until a computation ends. Returns whether one did."""
         if not self._computing:
             if idle:
-                time.sleep(pause_after(idle))
+                time.sleep(max(pause_after(idle), self._least_pause))
             return False
         pause = pause_after(8 * idle + 4e-3, _BRISK_PAUSE if self._bulk else _LAZY_PAUSE) if idle else 0.0
         try:
@@ -305,7 +325,7 @@ class WorkerLink:
                     self._answer(command)
 
     def _transfer(self, job: Load | Forward) -> None:
-        relayed = isinstance(job, Forward) or job.source != MASTER
+        relayed, began = isinstance(job, Forward) or job.source != MASTER, time.monotonic()
         start: Callable[..., MPI.Request]
         if isinstance(job, Load):
             start, place, peer, tag = self._comm.Irecv, job.target, job.source, job.ticket
@@ -320,6 +340,7 @@ class WorkerLink:
         def done() -> None:
             self._bulk -= 1
             self._relays -= relayed
+            self._least_pause = _pause_for_stream(job.ticket, time.monotonic() - began)
             self._obey(self._logic.on_transferred(job, time.monotonic()))
 
         self._bulk += 1
@@ -328,6 +349,7 @@ class WorkerLink:
 
     def _answer(self, reply: Reply) -> None:
         message = reply.as_message()
+        self._least_pause *= reply.payload is None
         bulk = len(message) > _BULK_BYTES
 
         def done() -> None:

@@ -22,7 +22,9 @@ from hpcbpx.protocol.messages import (
 HandOver = Callable[[int, int, np.ndarray, MPI.Request, MPI.Request, bool], None]
 """Takes a rank, a ticket, the reply's buffer, the requests of reply and order, and whether the reply came."""
 
-_SHORTEST_PAUSE = 2e-5
+_LOOKS = 32
+"""Looking more often during a product takes a core from the workers, and less often delays its end."""
+_SHORTEST_PAUSE = 5e-5
 
 
 class MpiVolley:
@@ -54,7 +56,7 @@ class MpiVolley:
                 job.ticket = ticket
                 replies[index] = comm.Irecv(self._messages[index], rank, ticket)
                 orders[index] = comm.isend([job], rank, ORDERS_TAG)
-            if self._collect(replies, times, began, late_after) and MPI.Request.Testall(orders):
+            if self._collect(replies, orders, times, began, late_after) and MPI.Request.Testall(orders):
                 headers = [Reply.header_of(message) for message in self._messages]
                 if all(header[1] == Status.DONE for header in headers):
                     if self._sync:
@@ -71,11 +73,13 @@ class MpiVolley:
     def _collect(
         self,
         replies: list[MPI.Request],
+        orders: list[MPI.Request],
         times: list[float],
         began: float,
         late_after: Callable[[float], float],
     ) -> bool:
-        left, deadline, usual = len(replies), late_after(0.0), self._usual_seconds
+        left, deadline = len(replies), late_after(0.0)
+        pause = max(self._usual_seconds / _LOOKS, _SHORTEST_PAUSE)
         while left:
             arrived = MPI.Request.Testsome(replies)
             waited = time.monotonic() - began
@@ -86,15 +90,7 @@ class MpiVolley:
                     times[index] = waited
             elif waited > deadline:
                 return False
-            else:
-                # Polling takes a core from the workers, so it is brisk only when the last reply is due.
-                time.sleep(
-                    max(
-                        min(usual - waited, usual / 4) / 2,
-                        abs(waited - usual) / 16,
-                        waited / 64,
-                        _SHORTEST_PAUSE,
-                    )
-                )
-        self._usual_seconds = min(waited, 1.1 * usual or waited)
+            else:  # a worker that has begun to receive its order spins until the master sends the rest
+                time.sleep(max(waited / _LOOKS, pause if MPI.Request.Testall(orders) else _SHORTEST_PAUSE))
+        self._usual_seconds = min(waited, 1.1 * self._usual_seconds or waited)
         return True
