@@ -161,8 +161,8 @@ def compare_times(results: Results, machine: Machine) -> Iterator[Comparison]:
                     continue
                 # All ranks were on one host, where nodes do not relay.
                 chosen: dict[str, Any] = {"relay": "off", **ours.settings["options"]}
-                weather = throttled(day, results.limit(name, day, contender) or 0.0)
-                seconds = dry_run(case, Options(**chosen), weather, full=True).seconds
+                speeds = throttled(day, results.limit(name, day, contender) or 0.0)
+                seconds = dry_run(case, Options(**chosen), speeds, full=True).seconds
                 yield Comparison(f"{name} {day} {contender}", "seconds", seconds, summary.best, TIME_ERROR)
 
 

@@ -49,7 +49,7 @@ class Trial:
         draft.replace(self.folder / "shares")
 
     @contextmanager
-    def weather(self, day: str, limit: float, cutoff: float) -> Iterator[None]:
+    def throttled(self, day: str, limit: float, cutoff: float) -> Iterator[None]:
         """Throttle for one day. At the cutoff all ranks are set free, so that the launch can go on."""
         nodes, over = self.contender.nodes, threading.Event()
         period = cases.move_period(limit) if day == "moving" else cutoff
@@ -106,7 +106,7 @@ class Trial:
         else:
             limit = cases.limit(one_core_seconds, day, self.contender.nodes)
             cutoff = cases.cutoff(limit, warm_up_seconds, day == "frozen" and self.contender.waits_for_all)
-            with self.weather(day, limit, cutoff):
+            with self.throttled(day, limit, cutoff):
                 run = self.timed_products()
             if run["seconds"] >= cutoff:
                 run = {"status": "cut off", "seconds": cutoff}

@@ -28,6 +28,12 @@ class ResidentOperator(LinearOperator):
         super().__init__(dtype, shape)
         self._multiply, self._is_transposed, self._is_conjugated = multiply, transpose, conjugate
 
+    def dot(self, x: Any) -> Any:
+        return super().dot(_unmasked(x))
+
+    def __rmul__(self, x: Any) -> Any:
+        return super().__rmul__(_unmasked(x))
+
     def _matmat(self, x: Any) -> np.ndarray:
         return self._apply(x, adjoint=False)
 
@@ -62,6 +68,11 @@ class ResidentOperator(LinearOperator):
         if is_narrowed:
             result = _times_power_of_two(result, exponents)
         return result[:, 0] if x.ndim == 1 else result
+
+
+def _unmasked(x: Any) -> Any:
+    """SciPy would drop a mask without a word, and multiply by what lies under it."""
+    return as_array("x", x).reshape(x.shape) if np.ma.isMaskedArray(x) and x.ndim else x
 
 
 def _times_power_of_two(vectors: np.ndarray, exponents: np.ndarray) -> np.ndarray:

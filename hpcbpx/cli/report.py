@@ -1,4 +1,4 @@
-"""Draw the report of a run as a timeline, with a lane for each node, to see which host held it up.
+"""Draw the report of a run as a timeline, with a row for each node, to see which host held it up.
 
 examples:
   hpcbpx multiply A.h5 B.h5 -o C.h5 --ranks 7 --ranks-per-node 1 --report run.json

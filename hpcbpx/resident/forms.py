@@ -63,9 +63,7 @@ class ResidentMatrix:
             return np.conjugate(result, out=result), report
         if dtype.kind in "fc" and b.shape[1] and self._can_encode:
             stored = dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
-            if (
-                self.dtype.kind in "biu" and self.float_type in self._encoded
-            ):  # it holds them at least as well
+            if self.dtype.kind in "biu" and self.float_type in self._encoded:  # no narrower form is needed
                 stored = self.float_type
             if stored not in self._encoded:
                 with self._source.opened():

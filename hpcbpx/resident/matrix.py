@@ -26,6 +26,7 @@ from hpcbpx.resident.rebuild import Rebuild
 from hpcbpx.resident.report import Log, report_later
 from hpcbpx.resident.source import PickedRows, Source
 from hpcbpx.resident.store import Store
+from hpcbpx.resident.survey import CHANGED
 from hpcbpx.sizes import format_size
 
 
@@ -119,8 +120,7 @@ class EncodedMatrix:
     ) -> np.ndarray:
         store, survey, unexplained = self._store, self._store.survey, 0
         for _ in store.health.ranks * 2:
-            self._rebuild.finish_section()
-            self._rebuild.step()
+            self._rebuild.take_turn()
             attempt = self._exchange.run(x, sums, options.timeout, log.attempts)
             route = attempt.route
             if route.decoded and not self._keeps_digits(attempt, norms):
@@ -137,7 +137,7 @@ class EncodedMatrix:
                 break
         result = self._from_source([range(store.count)], x, sums, options, log)
         if not survey.accepts(sums, x, norms, result, PLAIN_SLACK):
-            raise RunError("A is no longer what was loaded, or rank 0's memory is faulty; load it again")
+            raise RunError(CHANGED)
         log.panels.append((x.shape[1], 0, store.resident, self._coordinator.link.now()))
         return result
 

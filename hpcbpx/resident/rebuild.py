@@ -1,6 +1,7 @@
 """Encode a matrix anew for the nodes that are up, section by section, while products go on."""
 
 import contextlib
+import math
 
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.resident import capacity, settings
@@ -20,36 +21,53 @@ class Rebuild:
         """The sections that are to be replaced, the one under way first."""
         self._upload: Upload | None = None
         self._resources = contextlib.ExitStack()
+        self._last_turn = 0.0
         self.trouble = ""
 
     @property
     def is_busy(self) -> bool:
         return bool(self._due)
 
-    def step(self) -> None:
-        """Start what can be started. It waits for nothing."""
-        store = self._store
+    def take_turn(self) -> None:
+        """Go on with the rebuild. No product may be under way, since the room of old sections is freed."""
+        store, clock = self._store, self._store.health.coordinator.link.now
         try:
+            self._finish_section()
             nodes = store.health.nodes_up(max(settings.REBUILD_AFTER_SECONDS, store.health.patience))
             if nodes != self._nodes and nodes:
                 self._plan(nodes)
-            while self._due and not self._upload:
-                self._begin(self._due[0])
-            if self._upload:
-                self._upload.step_gently()
+            elif self._due:
+                # Where products are rare or long, a step for each would take for ever.
+                share = settings.REBUILD_SHARE * (clock() - self._last_turn)
+                if share > settings.REBUILD_TURN_SECONDS[0]:
+                    self._hurry(clock() + min(share, settings.REBUILD_TURN_SECONDS[1]))
+            # Rebuilding what cannot be decoded costs little more than sending it for this one product.
+            for _ in range(len(self._due)):
+                if self._due and store.sections[self._due[0]].tolerance(self._nodes) < 0:
+                    self._hurry(math.inf)
+            if upload := self._next_upload():
+                upload.step_gently()
         except (InputError, RunError) as error:  # the source cannot be read
-            self._give_up(error)
+            self.close()
+            self.trouble = str(error)
+        self._last_turn = clock()
 
-    def finish_section(self) -> None:
-        """Put a finished section into use. No product may be under way, since it frees the old one's room."""
+    def _hurry(self, until: float) -> None:
+        """Work on one section at full speed."""
+        if upload := self._next_upload():
+            self._store.drive(upload, until)
+            self._finish_section()
+
+    def _next_upload(self) -> Upload | None:
+        while self._due and not self._upload:
+            self._begin(self._due[0])
+        return self._upload
+
+    def _finish_section(self) -> None:
         if not (self._upload and self._upload.is_finished):
             return
         (new,), index, store = self._upload.sections, self._due[0], self._store
-        try:
-            self._resources.close()
-        except RunError as error:  # the file changed while it was read
-            self._give_up(error)
-            return
+        self._resources.close()  # raises if the file has changed while it was read
         self._upload = None
         if new.tolerance(self._nodes) >= store.sections[index].tolerance(self._nodes):
             store.replace(index, new)
@@ -105,7 +123,3 @@ class Rebuild:
         else:
             self._resources.close()
             self._due.pop(0)
-
-    def _give_up(self, error: Exception) -> None:
-        self.close()
-        self.trouble = str(error)

@@ -24,7 +24,10 @@ PANEL_SHARE = 1 / 16
 PANEL_WORK = 1e10
 """Or at most this work on a rank, which bounds what is repeated when one is late."""
 SLAB_BYTES, SLAB_SHARE = 32 << 20, 1 / 8
-"""The master reads the lesser of these at a time. Fewer columns of a wide matrix would be slow to read."""
+"""The master reads at most those bytes of a wide matrix at a time, and that share of it or of its budget.
+
+Fewer columns at a time would be slow to read.
+"""
 
 # Loading
 STRIPES_ON_LINK = 1.5
@@ -63,5 +66,7 @@ ROUTES_KEPT = 8
 # Rebuilding
 REBUILD_AFTER_SECONDS = 2.0
 """A shorter silence is usually a pause, and a rebuild sends all of A again."""
-REBUILD_PAUSE = 1.5
+REBUILD_SHARE, REBUILD_TURN_SECONDS = 0.25, (0.05, 0.5)
+"""If this share of the time since the last product is in that range or above, a rebuild works for so long."""
+REBUILD_PAUSE = 1.0
 """After each stripe a rebuild rests for this multiple of its time, so most products meet an empty link."""

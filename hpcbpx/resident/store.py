@@ -1,8 +1,9 @@
 """The sections that the nodes hold of one matrix: loading them, and rebuilding them after a loss."""
 
 import contextlib
+import math
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -22,7 +23,7 @@ from hpcbpx.resident.reader import read_vectors
 from hpcbpx.resident.route import Route, Task
 from hpcbpx.resident.source import Source
 from hpcbpx.resident.stored import Room, Stored
-from hpcbpx.resident.survey import Survey
+from hpcbpx.resident.survey import CHANGED, Survey
 from hpcbpx.resident.upload import Prepared, Upload
 from hpcbpx.scheduler.blame import timeout_message
 
@@ -35,7 +36,7 @@ class Store:
     ) -> None:
         self.source, self.setting, self.arithmetic = source, setting, arithmetic
         rows, columns = source.matrix.shape
-        self.by_rows = rows > columns
+        self.by_rows = rows >= columns
         """Whether the vectors are the matrix's rows."""
         self.count, self.length = max(rows, columns), min(rows, columns)
         self.vector_bytes = self.length * arithmetic.dtype.itemsize
@@ -66,7 +67,7 @@ class Store:
 
     def load(self) -> int:
         """Place as much as fits, and survey all. Returns the room that all of it would take on a node."""
-        nodes = sorted(self.health.nodes_up(float("inf"))) or [0]
+        nodes = sorted(self.health.nodes_up(math.inf)) or [0]
         tolerate = min(self.tolerate, len(nodes) - 1)
         whole = capacity.lay_out(self.geometry, self.count, nodes, tolerate)
         room = self.room
@@ -77,10 +78,12 @@ class Store:
             room = int(room * (1 - settings.FREE_SHARE))
         self.sections = list(upload.sections)
         with contextlib.closing(upload):
-            self._drive(upload)
-        self._show(self.survey.add, self.resident)
+            self.drive(upload, math.inf)
+        for vectors, values in self._blocks_from(self.resident):
+            self.survey.add(vectors, values)
         if self.survey.finish():
-            self._show(self.survey.sketch_again, 0)
+            for vectors, values in self._blocks_from(0):
+                self.survey.sketch_again(vectors, self._cleaned(values))
         return capacity.need_of(whole, self.vector_bytes, self.room)
 
     def begin(self, sections: Sequence[Section], first_time: bool = False) -> Upload | None:
@@ -118,19 +121,11 @@ class Store:
 
     def inflation(self, scaled_only: bool = False) -> float:
         """About the largest stored entry over the norm of its column. Scaling and summing raise it."""
-        norms, least = self.survey.column_norms, 0.0 if scaled_only else 1.0
-        return max(
-            (
-                stored.section.coding.k**0.5
-                * (
-                    least
-                    if stored.peaks is None
-                    else (stored.peaks / np.where(norms, norms, 1)).max(initial=least)
-                )
-                for stored in self.sections
-            ),
-            default=least,
-        )
+        norms, inflation = np.where(self.survey.column_norms, self.survey.column_norms, 1), 0.0
+        for stored in self.sections:
+            largest = 0.0 if stored.peaks is None else (stored.peaks / norms).max()
+            inflation = max(inflation, stored.section.coding.k**0.5 * max(largest, not scaled_only))
+        return inflation
 
     def close(self) -> None:
         for stored in self.sections:
@@ -141,10 +136,11 @@ class Store:
     def _compile(self, standings: tuple[Standing, ...]) -> Route:
         return Route(self.sections, self.setting.nodes, standings, self.count, self.vector_bytes)
 
-    def _drive(self, upload: Upload) -> None:
+    def drive(self, upload: Upload, until: float) -> None:
+        """Move it at full speed, to its end or until that time."""
         coordinator, timeout = self.health.coordinator, self.setting.options.timeout
         upload.step()
-        while not upload.is_finished:
+        while not upload.is_finished and coordinator.link.now() < until:
             if coordinator.hear(coordinator.link.now() + settings.POLL_SECONDS):
                 coordinator.catch_up()
             elif timeout and coordinator.jobs.attended_time() > upload.placing.heard + timeout:
@@ -158,7 +154,8 @@ class Store:
 
     @property
     def _slab_bytes(self) -> int:
-        return int(min(settings.SLAB_BYTES, self.setting.budget.master * settings.SLAB_SHARE))
+        room = min(self.setting.budget.master, self.count * self.vector_bytes)
+        return int(min(settings.SLAB_BYTES, room * settings.SLAB_SHARE))
 
     def _prepare(self, sections: Sequence[Stored], first_time: bool) -> Iterator[Prepared]:
         stripes = [(stored, *each) for stored in sections for each in enumerate(stored.section.stripes)]
@@ -166,17 +163,15 @@ class Store:
         for (stored, index, stripe), values in zip(stripes, blocks, strict=True):
             if first_time:
                 self.survey.add(stripe.vectors, values)
-            stored.scale(
-                index, self._cleaned(values), self.survey.norms[stripe.vectors.start : stripe.vectors.stop]
-            )
+            elif not self.survey.recognises(stripe.vectors, self._cleaned(values)):
+                raise RunError(CHANGED)
+            stored.scale(index, values, self.survey.norms[stripe.vectors.start : stripe.vectors.stop])
             yield stored, index, values
 
-    def _show(self, look: Callable[[range, np.ndarray], None], start: int) -> None:
-        """Read the vectors from `start` on, for the survey alone."""
+    def _blocks_from(self, start: int) -> Iterator[tuple[range, np.ndarray]]:
         step = max(1, self._slab_bytes // 4 // self.vector_bytes)
         ranges = [range(part.start, part.stop) for part in spans(self.count, step, start)]
-        for vectors, values in zip(ranges, self._read(ranges), strict=True):
-            look(vectors, values if look == self.survey.add else self._cleaned(values))
+        return zip(ranges, self._read(ranges), strict=True)
 
     def _cleaned(self, values: np.ndarray) -> np.ndarray:
         if self.survey.has_nan:

@@ -8,11 +8,14 @@ import numpy as np
 
 from hpcbpx.numerics.conditioning import moderate_limit
 from hpcbpx.numerics.floats import Floats
-from hpcbpx.numerics.verification import allowed_error
+from hpcbpx.numerics.verification import PLAIN_SLACK, allowed_error
 
 # Probes for sums need the norms of V's columns, which are guessed from the first vectors. If the guess is
 # off by more than this factor from one column to another, small columns could hide errors.
 _WORST_GUESS = 8
+
+
+CHANGED = "A is no longer what was loaded, or rank 0's memory is faulty; load it again"
 
 
 class Unfit(Exception):
@@ -79,6 +82,12 @@ class Survey:
         self.sum_sketch[vectors.start : vectors.stop] = self._arithmetic.probe_operand(
             values, self.sum_probes
         )
+
+    def recognises(self, vectors: range, values: np.ndarray) -> bool:
+        """Whether these are the values that it was shown."""
+        sketch = self._arithmetic.probe_operand(values, self.sum_probes)
+        allowed = allowed_error(self._arithmetic, values.shape[1], PLAIN_SLACK) * self.sum_spread**2
+        return bool((np.abs(sketch - self.sum_sketch[vectors.start : vectors.stop]) <= allowed).all())
 
     def accepts(
         self, sums: bool, x: np.ndarray, x_norms: np.ndarray, result: np.ndarray, slack: float

@@ -168,3 +168,12 @@ def test_plain_script_needs_no_mpi():
 def test_public_names():
     assert sorted(dir(hpcbpx)) == ["Cluster", "InputError", "RunError", "__version__", "multiply"]
     assert issubclass(hpcbpx.InputError, ValueError)
+
+
+def test_an_operator_refuses_masked_entries_of_a_vector():
+    with hpcbpx.Cluster() as cluster:
+        a = cluster.load(A).operator
+        for multiply in (lambda x: a @ x[:3], lambda x: x @ a, lambda x: a.matvec(x[:3])):
+            assert multiply(np.ma.array(np.ones(4))).ndim == 1
+            with pytest.raises(hpcbpx.InputError, match="masked"):
+                multiply(np.ma.array(np.ones(4), mask=[0, 1, 0, 0]))

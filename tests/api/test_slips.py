@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import hpcbpx
-from hpcbpx.api.products import Products
+from hpcbpx.api import products
 from hpcbpx.host import interrupts
 from tests.api.misuse import check_interrupts_anywhere, check_threads
 from tests.oracle import assert_product
@@ -71,14 +71,14 @@ def test_a_second_ctrl_c_is_not_put_off():
 
 
 def test_leaving_the_block_waits_for_another_threads_product(monkeypatch):
-    begun, run = threading.Event(), Products.run
+    begun, run = threading.Event(), products.run_in_memory
 
     def slow_run(*arguments):
         begun.set()
         time.sleep(0.1)
         return run(*arguments)
 
-    monkeypatch.setattr(Products, "run", slow_run)
+    monkeypatch.setattr(products, "run_in_memory", slow_run)
     with ThreadPoolExecutor(1) as pool:
         with hpcbpx.Cluster() as cluster:
             future = pool.submit(cluster.multiply, A, A)
@@ -89,7 +89,7 @@ def test_leaving_the_block_waits_for_another_threads_product(monkeypatch):
 
 def test_a_call_from_inside_a_product_is_refused(monkeypatch):
     with hpcbpx.Cluster() as cluster:
-        monkeypatch.setattr(Products, "run", lambda *_: cluster.multiply(A, A))
+        monkeypatch.setattr(products, "run_in_memory", lambda *_: cluster.multiply(A, A))
         with pytest.raises(hpcbpx.InputError, match="inside one of its own products"):
             cluster.multiply(A, A)
 

@@ -10,6 +10,7 @@ import h5py
 import pytest
 
 from hpcbpx.cli import console
+from hpcbpx.cli.job import finish
 from hpcbpx.cli.summary import troubles
 from hpcbpx.errors import RunError
 from tests.launching import HPCBPX, LIMIT_SECONDS, run, started, succeeded
@@ -113,11 +114,14 @@ def test_rate_of_a_resumed_job_leaves_out_the_earlier_run(monkeypatch, capsys):
     assert capsys.readouterr().err == "hpcbpx: 91% done at 2.0 GFLOP/s, about 45 s left\n"
 
 
-def test_summary_names_a_slow_node_that_never_left_as_lost():
-    node = {"node": 0, "host": "h", "state": "slow", "speed": 0.2, "ranks": [1], "lost_ranks": [1]}
-    lost, slow = (line.strip() for line, _ in troubles({"node_details": [node]}))
-    assert lost.startswith("lost to this run, with no answer by the cut-off: node 0 (h)")
-    assert slow.startswith("slow: node 0 (h)")
+@pytest.mark.parametrize(("lost", "said"), [([1], "lost: node 0 (h)"), ([], "slow: node 0 (h)")])
+def test_a_slow_node_is_reported_as_what_it_was_last(lost, said, monkeypatch, capsys):
+    monkeypatch.setattr("hpcbpx.cli.job.summarise", lambda _: [])
+    node = {"node": 0, "host": "h", "state": "slow", "speed": 0.2, "ranks": [1]}
+    finish({"node_details": [node]}, lost, SimpleNamespace(report=None), console.Console(quiet=False))
+    (line,) = "".join(capsys.readouterr()).splitlines()
+    assert said in line
+    assert node["state"] == said[:4]
 
 
 def test_summary_names_the_hosts_to_complain_about():

@@ -172,7 +172,7 @@ assert "mpi4py.MPI" not in sys.modules
     done = succeeded(run([sys.executable, "-c", script], env=NO_MPI, cwd=ROOT))
     version, *pages = done.stdout.split("usage: ")
     assert (version, done.stderr) == (f"hpcbpx {__version__}\n", "")
-    assert len(pages) == 10
+    assert len(pages) == 11
     assert all("examples:\n  hpcbpx " in page for page in pages)
 
 

@@ -132,3 +132,20 @@ def run_series(seed):
         report = loaded.check(draw.random() < 0.5, draw.choice([1, 1, 4]))
     loaded.matrix.close()
     return report
+
+
+def test_what_cannot_be_decoded_is_rebuilt_at_once_rather_than_sent_again_and_again():
+    loaded = Loaded(matrix((20, 2000)), tolerate=1)
+    loaded.freeze(1, 2, 3)
+    assert loaded.check()["reassigned_fraction"] > 0.5
+    loaded.link.spend(2)
+    assert loaded.check()["reassigned_fraction"] == 0
+
+
+def test_a_program_that_multiplies_rarely_gets_its_tolerance_back_after_a_few_products():
+    loaded = Loaded(matrix((20, 2000)), tolerate=1)
+    loaded.freeze(1)
+    for _ in range(5):
+        report = loaded.check()
+        loaded.link.spend(3)
+    assert report["resident"]["tolerate"] == 1
