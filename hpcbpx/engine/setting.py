@@ -14,6 +14,8 @@ from hpcbpx.scheduler.events import Round
 
 _RELAY_FROM_HOSTS = 3
 _SWAP_RATIO = 4
+# In larger rounds on a slow link, the nodes that are served last look slow, and their parts are sent twice.
+_REMAINDER_BYTES_PER_NODE = 10 << 20
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,9 @@ class Setting:
 
         Sending that part is all that takes time, and parity would send its sources several times over.
         """
-        budget = replace(self.budget, window=min(self.budget.window, node_room))
+        # The master also keeps the matrix's sketches, and reads it through a buffer if it is wide.
+        master = min(self.budget.master * 2 // 3, _REMAINDER_BYTES_PER_NODE * max(len(self.nodes), 6))
+        budget = replace(self.budget, master=master, window=min(self.budget.window, node_room))
         return replace(self, budget=budget, scheme=replace(self.scheme, tolerate=0))
 
     def tiling(self, fixed: tuple[int, int] | None = None) -> Tiling:

@@ -12,6 +12,7 @@ from hpcbpx.engine.arrays import transposed
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.setting import Setting
 from hpcbpx.errors import RunError
+from hpcbpx.host import scratch
 from hpcbpx.matrix import Matrix
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.plan.tiling import spans
@@ -84,6 +85,7 @@ class Store:
         if self.survey.finish():
             for vectors, values in self._blocks_from(0):
                 self.survey.sketch_again(vectors, self._cleaned(values))
+        scratch.release()  # products need none of the pages that the stripes passed through
         return capacity.need_of(whole, self.vector_bytes, self.room)
 
     def begin(self, sections: Sequence[Section], first_time: bool = False) -> Upload | None:

@@ -48,6 +48,9 @@ def watchdog(seconds: float, on_expiry: Callable[[], None]) -> Iterator[None]:
         yield
     finally:
         timer.cancel()
+        if seconds:
+            # Ending a job may thaw the rank that was awaited. The job must not then go on to a result.
+            timer.join()
 
 
 def initialize(threads: bool = False) -> None:

@@ -43,6 +43,8 @@ class MpiVolley:
             message[HEADER_BYTES:][: job.answer_bytes]
             for message, (_, job) in zip(self._messages, jobs, strict=True)
         ]
+        for message in self._messages:
+            message[:HEADER_BYTES] = 0  # the round in a header tells whether the reply has come
         self._usual_seconds = 0.0
 
     def fire(
@@ -51,23 +53,27 @@ class MpiVolley:
         comm, count = self._comm, len(self._jobs)
         replies, orders = [MPI.REQUEST_NULL] * count, [MPI.REQUEST_NULL] * count
         began, times = time.monotonic(), [0.0] * count
-        try:
-            for index, (rank, job) in enumerate(self._jobs):
-                job.ticket = ticket
+        failed = False
+        for index, (rank, job) in enumerate(self._jobs):
+            job.ticket = ticket
+            try:
                 replies[index] = comm.Irecv(self._messages[index], rank, ticket)
                 orders[index] = comm.isend([job], rank, ORDERS_TAG)
-            if self._collect(replies, orders, times, began, late_after) and MPI.Request.Testall(orders):
+            except MPI.Exception:  # its rank will look frozen
+                failed = True
+        try:
+            if not failed and self._collect(replies, orders, times, began, late_after):
                 headers = [Reply.header_of(message) for message in self._messages]
-                if all(header[1] == Status.DONE for header in headers):
+                if MPI.Request.Testall(orders) and all(header[1] == Status.DONE for header in headers):
                     if self._sync:
                         self._sync()
                     return times, [header[2] for header in headers]
         except MPI.Exception:
-            pass  # the request that failed is gone, and its rank will look frozen
-        for index, (rank, _) in enumerate(self._jobs):
-            self._hand_over(
-                rank, ticket, self._messages[index], replies[index], orders[index], bool(times[index])
-            )
+            pass  # MPI has freed the request that failed, and perhaps some that succeeded
+        for (rank, job), message, reply, order in zip(
+            self._jobs, self._messages, replies, orders, strict=True
+        ):
+            self._hand_over(rank, ticket, message, reply, order, Reply.header_of(message)[0] == job.round)
         return times, None
 
     def _collect(
