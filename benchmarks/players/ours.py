@@ -12,7 +12,7 @@ import hpcbpx
 from benchmarks.operands import Operands
 from benchmarks.players.base import Player
 from benchmarks.players.local import NumPy
-from hpcbpx.protocol.messages import Computation, Multiply
+from hpcbpx.protocol.messages import Apply, Computation, Multiply
 from hpcbpx.worker.compute import execute
 
 
@@ -52,6 +52,8 @@ class OnCluster(Player):
     def _execute_timed(self, job: Computation, *rest: Any) -> Any:
         products = job.products if isinstance(job, Multiply) else []
         multiplications = sum(a.shape[0] * a.shape[1] * b.shape[1] for pairs in products for a, b in pairs)
+        if isinstance(job, Apply):
+            multiplications = sum(count for _, count in job.runs) * job.length * job.width
         with self.stopwatch.timing(multiplications):
             return execute(job, *rest)
 

@@ -34,8 +34,8 @@ class Product:
     """AᵀB for A of shape (depth, rows) and B of shape (depth, columns). Passing `a is b` means a Gram matrix.
 
     Creating one checks the options. With `resident`, A stays on the nodes. With `direct`, nodes read
-    the operands from their files. A product that is part of another shares its `tally`, and uses at most
-    `node_room` bytes of each node for pieces.
+    the operands from their files. Beside an encoded matrix it uses at most `node_room` bytes of each node
+    for pieces. The remainder of a product with such a matrix also shares that product's `tally`.
     """
 
     def __init__(
@@ -55,7 +55,8 @@ class Product:
             coordinator.free_layout, options, self.shape, self.arithmetic, a is b, resident is not None
         )
         if node_room is not None:
-            self.setting = setting = setting.as_remainder(node_room)
+            setting = setting.within(node_room)
+            self.setting = setting = setting if tally is None else setting.as_remainder()
         if options.conjugate and a.dtype.kind == "c":
             a = Conjugated(a)
         self._coordinator = coordinator
@@ -73,6 +74,12 @@ class Product:
     @property
     def operations(self) -> float:
         return plain_operations(self.shape, self.arithmetic)
+
+    @property
+    def keeps_a_whole(self) -> bool:
+        """Whether every round has all of A, so that a resident one can stay on the nodes."""
+        whole = self.setting.problem.shape
+        return (self._step.depth, self._step.rows) == (whole.depth, whole.rows)
 
     def run(self, sink: Sink, on_progress: Progress | None = None) -> None:
         self._began = self._coordinator.link.now()

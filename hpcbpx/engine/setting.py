@@ -55,15 +55,20 @@ class Setting:
         scheme = choose_scheme(options, len(nodes))
         return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
 
-    def as_remainder(self, node_room: int) -> "Setting":
-        """For the part of a resident matrix that the nodes lack, which gets this much of each window.
+    def within(self, node_room: int) -> "Setting":
+        """With no more than this of each node's window."""
+        return replace(self, budget=replace(self.budget, window=min(self.budget.window, node_room)))
+
+    def as_remainder(self) -> "Setting":
+        """For the part of a resident matrix that the nodes lack.
 
         Sending that part is all that takes time, and parity would send its sources several times over.
         """
         # The master also keeps the matrix's sketches, and reads it through a buffer if it is wide.
         master = min(self.budget.master * 2 // 3, _REMAINDER_BYTES_PER_NODE * max(len(self.nodes), 6))
-        budget = replace(self.budget, master=master, window=min(self.budget.window, node_room))
-        return replace(self, budget=budget, scheme=replace(self.scheme, tolerate=0))
+        return replace(
+            self, budget=replace(self.budget, master=master), scheme=replace(self.scheme, tolerate=0)
+        )
 
     def tiling(self, fixed: tuple[int, int] | None = None) -> Tiling:
         """`fixed` gives the rows and columns of the tiles, where a checkpoint has settled them."""

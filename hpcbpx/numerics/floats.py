@@ -82,8 +82,8 @@ class Floats(Arithmetic):
 
 def multiply_rows(blocks: Sequence[np.ndarray], x: np.ndarray, transpose: bool, out: np.ndarray) -> None:
     """Set `out` to M·x, or to Mᵀ·x, where M is the blocks one below the other. The values are moderate."""
-    top, one_vector = 0, x.shape[1] == 1
-    if transpose:
+    top, one_vector, term = 0, x.shape[1] == 1, out
+    if transpose and not blocks:
         out.fill(0)
     for block in blocks:
         rows, top = slice(top, top + len(block)), top + len(block)
@@ -91,12 +91,15 @@ def multiply_rows(blocks: Sequence[np.ndarray], x: np.ndarray, transpose: bool, 
             np.matmul(block, x, out=out[rows])
         elif not transpose:
             Floats(out.dtype).multiply(block.T, x, out[rows])
-        elif one_vector and len(block) <= _VECTOR_RUN:
-            out += np.matmul(block.T, x[rows])
         else:
-            term = np.empty_like(out)
-            Floats(out.dtype).multiply(block, x[rows], term)
-            out += term
+            if rows.start and term is out:
+                term = np.empty_like(out)
+            if one_vector and len(block) <= _VECTOR_RUN:
+                np.matmul(block.T, x[rows], out=term)
+            else:
+                Floats(out.dtype).multiply(block, x[rows], term)
+            if term is not out:
+                out += term
 
 
 def _multiply_in_runs(a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:

@@ -10,9 +10,11 @@ from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.in_memory import Report, run_in_memory
 from hpcbpx.engine.product import Product
 from hpcbpx.engine.staging import ResidentForms
+from hpcbpx.errors import InputError
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
+from hpcbpx.resident import settings
 from hpcbpx.resident.matrix import EncodedMatrix
 from hpcbpx.resident.source import Source
 from hpcbpx.resident.survey import Unfit
@@ -61,7 +63,12 @@ class ResidentMatrix:
         if conjugate and self.dtype.kind == "c":
             result, report = self.multiply(b.conj(), transpose, False, options)
             return np.conjugate(result, out=result), report
-        if dtype.kind in "fc" and b.shape[1] and self._can_encode:
+        if (
+            dtype.kind in "fc"
+            and b.shape[1]
+            and self._can_encode
+            and not self._suits_rounds(b, transpose, options)
+        ):
             stored = dtype if self.dtype.kind == "c" else np.finfo(dtype).dtype
             if self.dtype.kind in "biu" and self.float_type in self._encoded:  # no narrower form is needed
                 stored = self.float_type
@@ -89,6 +96,15 @@ class ResidentMatrix:
                 self._coordinator.release(forms.popitem()[1].key)
         self._source.close()
 
+    def _suits_rounds(self, b: np.ndarray, transpose: bool, options: Options) -> bool:
+        """Whether b is so wide that rounds are quicker, and there is memory to keep X in their form too."""
+        if b.shape[1] < settings.WIDE_COLUMNS or not isinstance(self._source.matrix, ArrayMatrix):
+            return False
+        try:
+            return self._product(b, transpose, options).keeps_a_whole
+        except InputError:  # the budget is too small for any round
+            return False
+
     def _encoded_in(self, dtype: np.dtype) -> bool:
         if self._can_encode:
             try:
@@ -102,7 +118,9 @@ class ResidentMatrix:
     def _product(self, b: np.ndarray, transpose: bool, options: Options) -> Product:
         a = self._source.matrix if transpose else transposed(self._source.matrix)
         plain = replace(options, conjugate=False)
-        return Product(self._coordinator, a, ArrayMatrix(b), plain, self._kept[transpose])
+        # An encoded form counts towards the user's budget too.
+        room = min((each.room_left for each in self._encoded.values()), default=None)
+        return Product(self._coordinator, a, ArrayMatrix(b), plain, self._kept[transpose], node_room=room)
 
     def _preload(self) -> None:
         transpose = not self._options.no_transpose

@@ -78,6 +78,12 @@ class EncodedMatrix:
         shape = Shape(len(x), len(result), x.shape[1])
         return result, report_later(store, shape, log)
 
+    @property
+    def room_left(self) -> int:
+        """What it leaves of each node's budget for the pieces of an ordinary product."""
+        store = self._store
+        return max(store.room - store.largest_holding(), int(store.room * settings.FREE_SHARE))
+
     def close(self) -> None:
         self._rebuild.close()
         self._store.close()
@@ -170,12 +176,13 @@ class EncodedMatrix:
         picked = np.concatenate([np.arange(part.start, part.stop) for part in ranges])
         vectors: Matrix = PickedRows(store.vectors, ranges, store.arithmetic.dtype, store.survey.has_nan)
         a, b = (vectors, x[picked]) if sums else (transposed(vectors), x)
-        room = max(store.room - store.largest_holding(), int(store.room * settings.FREE_SHARE))
         plain = replace(options, conjugate=False)
         sink = ArraySink((a.shape[1], x.shape[1]), x.dtype)
         log.tally = log.tally or Tally.within(store.setting.budget.master)
         with store.source.opened():
-            Product(self._coordinator, a, ArrayMatrix(b), plain, tally=log.tally, node_room=room).run(sink)
+            Product(
+                self._coordinator, a, ArrayMatrix(b), plain, tally=log.tally, node_room=self.room_left
+            ).run(sink)
         if sums:
             return sink.array
         dots = np.zeros((store.count, x.shape[1]), x.dtype)

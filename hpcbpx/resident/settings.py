@@ -23,6 +23,8 @@ PANEL_SHARE = 1 / 16
 """A block of many vectors is multiplied in panels, each of which takes at most this share of a budget."""
 PANEL_WORK = 1e10
 """Or at most this work on a rank, which bounds what is repeated when one is late."""
+WIDE_COLUMNS = 256
+"""From this many vectors on, rounds beat panels: their GEMMs are larger, and a straggler costs less."""
 SLAB_BYTES, SLAB_SHARE = 32 << 20, 1 / 8
 """The master reads at most those bytes of a wide matrix at a time, and that share of it or of its budget.
 

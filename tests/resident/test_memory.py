@@ -96,7 +96,8 @@ def test_a_snapshot_outlives_changes_to_the_array(shape, order, room):
     loaded = Loaded(a, 3, source=Snapshot(changing, room))
     changing[...] = 0
     loaded.freeze(1, 2)
-    assert all(report["reassigned_fraction"] > 0 for report in loaded.check_both())
+    sent_again, rebuilt = loaded.check_both()
+    assert sent_again["reassigned_fraction"] > rebuilt["reassigned_fraction"] == 0
     loaded.matrix.close()
 
 
@@ -105,3 +106,14 @@ def test_a_snapshot_that_fits_nowhere_is_refused(monkeypatch, tmp_path):
     a = matrix((20, 50))
     with pytest.raises(RunError, match=r"snapshot of A takes.*set TMPDIR"):
         Loaded(a, 3, source=Snapshot(a, 0))
+
+
+@pytest.mark.parametrize(("memory", "in_rounds"), [(None, True), ("1M", False)])
+def test_a_wide_block_takes_rounds_only_where_a_second_form_fits(memory, in_rounds):
+    loaded = Loaded(matrix((40, 3000)), 3, dead=[1], memory=memory)
+    x = matrix((40, 256), seed=1)
+    for _ in range(2):
+        assert np.allclose(loaded.times(x, transpose=True), loaded.a.T @ x)
+    assert ("resident" not in loaded.report) == in_rounds
+    assert loaded.report["recovered_fraction"] > 0.3
+    assert loaded.report["bytes_sent"] < loaded.a.nbytes / 2

@@ -98,10 +98,11 @@ def test_the_other_ranks_of_a_node_stand_in_for_a_frozen_one():
 
 
 @SHAPES
-def test_what_cannot_be_decoded_is_sent_again(shape):
+@pytest.mark.parametrize("transpose", [False, True])
+def test_what_cannot_be_decoded_is_sent_again(shape, transpose):
     loaded = Loaded(matrix(shape), 4, tolerate=1)
     loaded.freeze(1, 2, 3)
-    assert all(report["reassigned_fraction"] > 0.5 for report in loaded.check_both())
+    assert loaded.check(transpose)["reassigned_fraction"] > 0.5
 
 
 def test_total_silence_ends_in_an_error():
