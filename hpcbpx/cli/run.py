@@ -1,8 +1,8 @@
 """Run a Python script on every rank, as `python SCRIPT ARGS` would, and go on when a worker is killed.
 
 examples:
-  mpiexec -n 7 hpcbpx run pca.py data.h5 10 pca.npz
   hpcbpx run --ranks 7 pca.py data.h5 10 pca.npz        starts mpiexec
+  mpiexec -n 7 hpcbpx run pca.py data.h5 10 pca.npz
 
 exit status: the script's on rank 0
 """
