@@ -71,6 +71,7 @@ class Operand:
         self.shape = source.shape
         self.dtype = source.dtype
         self.chunks = source.chunks
+        self.has_genotypes = source.has_genotypes
         self._options = (
             transpose,
             repr(float(fill)) if fill is not None and self._reading.uses_fill else None,
@@ -84,6 +85,15 @@ class Operand:
             with naming(self.label):
                 (self._source or self._reopen()).copy(rows, columns, out)
         return out
+
+    def read_genotypes(self, rows: slice, columns: slice) -> np.ndarray:
+        """Return a block that is not empty at two bits a cell, if `has_genotypes`. `fill` plays no part.
+
+        Each row begins a new byte, and a byte holds four cells, the first in its lowest bits. The codes
+        0, 2 and 3 stand for the counts 2, 1 and 0, and 1 for a missing cell. Spare bits are zero.
+        """
+        with naming(self.label):
+            return (self._source or self._reopen()).genotypes(rows, columns)
 
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""

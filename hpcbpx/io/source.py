@@ -105,6 +105,7 @@ class Source(ABC):
     dtype: np.dtype
     chunks: tuple[int, int] | None = None
     is_vector = False  # Stored with one dimension.
+    has_genotypes = False  # It can hand out blocks at two bits a cell.
 
     @abstractmethod
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
@@ -115,6 +116,10 @@ class Source(ABC):
         if out.size:
             self.copy(rows, columns, out)
         return out
+
+    def genotypes(self, rows: slice, columns: slice) -> np.ndarray:
+        """See `Operand.read_genotypes`."""
+        raise NotImplementedError
 
 
 class Container(ABC):

@@ -30,6 +30,10 @@ def open_container(path: Path) -> Container:
             from hpcbpx.io.formats.npy import NpyFile
 
             return NpyFile(path)
+        if head.startswith(b"\x6c\x1b"):
+            from hpcbpx.io.formats.plink import BedFile
+
+            return BedFile(path)
         if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
             from hpcbpx.io.formats.netcdf3 import ClassicFile
 

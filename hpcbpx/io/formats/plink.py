@@ -1,0 +1,141 @@
+"""PLINK 1 genotypes: a .bed file of two bits a cell, a .bim that lists variants, and a .fam of samples."""
+
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from hpcbpx.io.formats.missing import replacement, type_with_missing
+from hpcbpx.io.formats.raw import RawArray
+from hpcbpx.io.source import SLAB_BYTES, Container, Damaged, Reading, Source, Unreadable, cast, cuts, slabs
+
+_HEADER_BYTES = 3
+
+# A byte holds four codes, the first in its lowest bits. A code stands for a count of the first allele.
+_CODES = (np.arange(256, dtype=np.uint8)[:, None] >> np.arange(0, 8, 2, dtype=np.uint8)) & 3
+_MISSING = 1
+_COUNTS = (2, 0, 1, 0)
+
+
+class BedFile(Container):
+    """An open .bed file."""
+
+    kind = "PLINK .bed"
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._file = path.open("rb")
+
+    def open(self, name: str, reading: Reading) -> Source:
+        mode = os.pread(self._file.fileno(), 1, _HEADER_BYTES - 1)
+        if not mode:
+            raise Damaged("its header is incomplete")
+        if mode not in (b"\0", b"\1"):
+            raise Unreadable("is a PLINK 2 .pgen file; convert it with 'plink2 --pfile NAME --make-bed'")
+        bim, fam = _beside(self._path, ".bim"), _beside(self._path, ".fam")
+        reading.files |= {bim, fam}
+        reading.note("PLINK: variants × samples, counting the first allele of the .bim")
+        return Genotypes(self._file.fileno(), bim, fam, mode == b"\1", reading)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class Genotypes(Source):
+    """Variants × samples. The file has a run of bytes for each variant, or in an old mode for each sample."""
+
+    has_genotypes = True
+
+    def __init__(self, descriptor: int, bim: Path, fam: Path, by_variant: bool, reading: Reading) -> None:
+        self._by_variant, self._reading = by_variant, reading
+        self.shape = variants, samples = _count_records(bim), _count_records(fam)
+        runs, self._run_cells = self.shape if by_variant else self.shape[::-1]
+        run_bytes = -(-self._run_cells // 4)
+        size, needed = os.fstat(descriptor).st_size, _HEADER_BYTES + runs * run_bytes
+        if size != needed:
+            raise Unreadable(
+                f"has {size} bytes, but the {variants} variants of {bim.name} and the {samples} samples of "
+                f"{fam.name} need {needed}; one of the three is truncated or belongs to other data"
+            )
+        self._bytes = RawArray(descriptor, _HEADER_BYTES, (runs, run_bytes), np.dtype(np.uint8))
+        reading.uses_fill = True
+        self.dtype = np.dtype(np.int8)
+        wider = type_with_missing(self.dtype, reading)
+        if wider != self.dtype and not reading.is_survey:
+            if str(bim) not in reading.has_missing:
+                reading.has_missing[str(bim)] = self._search_for_missing()
+            if reading.has_missing[str(bim)]:
+                self.dtype = wider
+
+    def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
+        if not self._by_variant:
+            rows, columns, out = columns, rows, out.T
+        counts = np.array(_COUNTS, self.dtype)
+        for runs, cells, part in slabs(rows, columns, out, None):
+            packed = self._packed(runs, cells)
+            if _has_missing(packed):
+                counts[_MISSING] = replacement(self.dtype, self._reading)
+            cast(part, _unpack(packed, counts[_CODES], part.shape[1]))
+
+    def genotypes(self, rows: slice, columns: slice) -> np.ndarray:
+        if self._by_variant:
+            return self._packed(rows, columns)
+        height, width = rows.stop - rows.start, columns.stop - columns.start
+        codes = np.zeros((height, width + -width % 4), np.uint8)
+        codes[:, :width] = _unpack(self._packed(columns, rows), _CODES, height).T
+        return codes[:, 0::4] | codes[:, 1::4] << 2 | codes[:, 2::4] << 4 | codes[:, 3::4] << 6
+
+    def _packed(self, runs: slice, cells: slice) -> np.ndarray:
+        """Some cells of some runs, moved to the start of a byte, and with zeros after the last."""
+        first, skipped = divmod(cells.start, 4)
+        count = cells.stop - cells.start
+        packed = self._bytes.block(runs, slice(first, -(-cells.stop // 4)))
+        if skipped:
+            carried = packed[:, 1:] << (8 - 2 * skipped)
+            packed >>= 2 * skipped
+            packed[:, :-1] |= carried
+            packed = np.ascontiguousarray(packed[:, : -(-count // 4)])
+        if count % 4:
+            packed[:, -1] &= 4 ** (count % 4) - 1
+        return packed
+
+    def _search_for_missing(self) -> bool:
+        runs, run_bytes = self._bytes.shape
+        pieces = cuts(slice(0, runs), max(SLAB_BYTES // max(run_bytes, 1), 1))
+        return any(_has_missing(self._packed(some, slice(0, self._run_cells))) for some, _ in pieces)
+
+
+def _has_missing(packed: np.ndarray) -> bool:
+    """The code for a missing cell is the only one with its low bit set and its high bit clear."""
+    return bool((packed & ~(packed >> 1) & 0b01010101).any())
+
+
+def _unpack(packed: np.ndarray, table: np.ndarray, width: int) -> np.ndarray:
+    """`table` has the four values for each of the 256 bytes."""
+    return table.take(packed, axis=0).reshape(len(packed), -1)[:, :width]
+
+
+def _beside(bed: Path, suffix: str) -> Path:
+    """The file of that ending which stands beside the .bed, or beside the file to which it is a link."""
+    places = [place.with_suffix(end) for place in (bed, bed.resolve()) for end in (suffix, suffix.upper())]
+    found = next((place for place in places if place.is_file()), None)
+    if found is None:
+        raise Unreadable(f"is a PLINK file, but {places[0].name} is not beside it; put it in the same folder")
+    return found
+
+
+def _records(path: Path) -> Iterator[list[bytes]]:
+    """The fields of each line of a .bim or .fam that is neither empty nor a comment."""
+    with path.open("rb") as file:
+        for number, line in enumerate(file, 1):
+            fields = line.removeprefix(b"\xef\xbb\xbf").split()
+            if not fields or fields[0].startswith(b"#"):
+                continue
+            if len(fields) < 2:
+                raise Unreadable(f"has a damaged {path.name}: line {number} has one field, and needs six")
+            yield fields
+
+
+def _count_records(path: Path) -> int:
+    return sum(1 for _ in _records(path))
