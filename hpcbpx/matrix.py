@@ -1,9 +1,12 @@
 """What the engine needs from an operand and from the place where the result goes."""
 
 from dataclasses import dataclass
-from typing import Protocol
+from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
+
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
 
 
 class Matrix(Protocol):
@@ -22,6 +25,25 @@ class Matrix(Protocol):
         Both slices have a start and a stop within the shape. `out` is C-contiguous and has the
         block's shape; values are cast to its type.
         """
+
+
+class SparseMatrix(Matrix, Protocol):
+    """An operand that may also hand out a block as a list of its entries."""
+
+    @property
+    def density(self) -> float | None:
+        """About what share of its cells is stored. None means that it is dense, and only `read` works."""
+
+    def read_sparse(self, rows: slice, columns: slice, most: int) -> "csr_array | None":
+        """Return a block that the caller may change, or None as soon as it has over `most` entries.
+
+        Each row's columns are in order, and none occurs twice.
+        """
+
+
+def density_of(matrix: Matrix) -> float | None:
+    """None unless it is a `SparseMatrix` that can be read as one."""
+    return getattr(matrix, "density", None)
 
 
 @dataclass(frozen=True)

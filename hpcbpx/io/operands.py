@@ -12,6 +12,7 @@ import numpy as np
 from hpcbpx.errors import InputError
 from hpcbpx.io.catalogue import choose, label_of, missing_file
 from hpcbpx.io.formats import open_container
+from hpcbpx.io.formats.sparse import density, gather
 from hpcbpx.io.source import Container, Reading, Source, Transposed, block_shape, format_shape, naming
 
 
@@ -71,6 +72,7 @@ class Operand:
         self.shape = source.shape
         self.dtype = source.dtype
         self.chunks = source.chunks
+        self.density = density(source)
         self.has_genotypes = source.has_genotypes
         self._options = (
             transpose,
@@ -94,6 +96,10 @@ class Operand:
         """
         with naming(self.label):
             return (self._source or self._reopen()).genotypes(rows, columns)
+
+    def read_sparse(self, rows: slice, columns: slice, most: int) -> Any:
+        with naming(self.label):
+            return gather(self._source or self._reopen(), rows, columns, most)
 
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""

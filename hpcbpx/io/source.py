@@ -7,7 +7,7 @@ from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -98,6 +98,14 @@ class Reading:
         return [note.removeprefix("warning: ") for note in self.notes if note.startswith("warning: ")]
 
 
+class Entries(NamedTuple):
+    """Some entries of a sparse block, in any order, with their places counted from the block's corner."""
+
+    rows: np.ndarray
+    columns: np.ndarray
+    values: np.ndarray
+
+
 class Source(ABC):
     """A matrix in an open file."""
 
@@ -105,6 +113,7 @@ class Source(ABC):
     dtype: np.dtype
     chunks: tuple[int, int] | None = None
     is_vector = False  # Stored with one dimension.
+    entry_count: int | None = None  # How many entries it stores, if it is sparse and has `entries`.
     has_genotypes = False  # It can hand out blocks at two bits a cell.
 
     @abstractmethod
@@ -116,6 +125,10 @@ class Source(ABC):
         if out.size:
             self.copy(rows, columns, out)
         return out
+
+    def entries(self, rows: slice, columns: slice) -> Iterator[Entries]:
+        """The stored entries of a block that is not empty, a few thousand at a time. Places may repeat."""
+        raise NotImplementedError
 
     def genotypes(self, rows: slice, columns: slice) -> np.ndarray:
         """See `Operand.read_genotypes`."""
@@ -156,9 +169,13 @@ class Transposed(Source):
         self.shape = stored.shape[::-1]
         self.dtype = stored.dtype
         self.chunks = stored.chunks and stored.chunks[::-1]
+        self.entry_count = stored.entry_count
 
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         self.stored.copy(columns, rows, out.T)
+
+    def entries(self, rows: slice, columns: slice) -> Iterator[Entries]:
+        return (Entries(some.columns, some.rows, some.values) for some in self.stored.entries(columns, rows))
 
 
 class InMemory(Source):
