@@ -64,7 +64,17 @@ class MasterLink:
     in_process = False
     now = staticmethod(time.monotonic)
 
-    def __init__(self, comm: MPI.Comm, window: Window | None, own_core: bool, portions: Portions) -> None:
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        window: Window | None,
+        own_core: bool,
+        portions: Portions,
+        workers: Sequence[int] | None = None,
+    ) -> None:
+        """By default all other ranks of `comm` are its `workers`."""
+        self.meanwhile: Callable[[float], None] | None = None
+        """Gets the pauses between polls, in seconds, on a rank that has other things to attend to."""
         self._portions = portions
         self.shared_memory = window.memory if window else None
         self.own_core = own_core
@@ -77,7 +87,7 @@ class MasterLink:
         self._large_answers: dict[int, int] = defaultdict(int)
         self._lost: set[int] = set()
         self._compiling_until = self._least_pause = 0.0
-        self._inbox = Inbox(comm, self._traffic, self._on_notice)
+        self._inbox = Inbox(comm, self._traffic, self._on_notice, workers)
 
     def send(self, rank: int, orders: list[Order], pieces: dict[int, Callable[[], np.ndarray]]) -> None:
         comm, start = self._comm, self._traffic.start
@@ -117,7 +127,9 @@ class MasterLink:
                     # Pieces move only while MPI is called. An answer can wait, as its sender has more work.
                     longest = _BRISK_PAUSE if any(self._under_way.values()) else _LAZY_PAUSE
                     pause = max(pause_after(now - start, longest), self._least_pause)
-                    time.sleep(min(pause, end - now))
+                    (self.meanwhile or time.sleep)(min(pause, end - now))
+                elif self.meanwhile:
+                    self.meanwhile(0.0)
         if self._sync:
             self._sync()  # the master may now overwrite what the worker has read
         return self._replies.popleft()
@@ -209,38 +221,50 @@ class WorkerLink:
         self._compiled_before_job = math.inf
         self._notified = self._last_applied = self._least_pause = 0.0
         self._rank = comm.rank
+        self.last_event = time.monotonic()
 
-    def serve(self) -> Exception | None:
-        """Obey the master until it says stop. Returns the error that it sent along."""
+    def serve(self, meanwhile: Callable[[], float] | None = None) -> Exception | None:
+        """Obey the master until it says stop. Returns the error that it sent along.
+
+        `meanwhile` runs before each turn, and returns the longest pause that the turn may take.
+        """
         try:
-            threading.Thread(target=self._compute, name="hpcbpx-compute", daemon=True).start()
-            stop = self._work()
+            self.start()
+            while not self.turn(meanwhile() if meanwhile else math.inf):
+                pass
+            stop = self._logic.stop
         except Exception as error:
             stop = self._fail(error)
         finally:
-            self._to_compute.put(None)
+            self.close()
         return stop.error if stop else None
 
-    def _work(self) -> Stop | None:
-        last_event = time.monotonic()
-        while True:
-            busy = self._traffic.poll(bulk=bool(self._bulk))
-            if message := self._probe():
-                orders = message.recv()
-                if self._sync:
-                    self._sync()  # the orders may name pieces that other ranks have written
-                if len(orders) == 1 and self._logic.can_do_at_once(orders[0]):
-                    self._apply_at_once(orders[0])
-                    last_event = time.monotonic()
-                    continue
-                self._obey(self._logic.on_orders(orders, time.monotonic()))
-                busy = True
-            idle = 0.0 if busy else time.monotonic() - last_event
-            # A relay may hang on a lost rank, so it is given up in the end.
-            if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
-                return self._logic.stop
-            if self._rest(0.0 if busy or self._traffic.flowing else idle) or busy:
-                last_event = time.monotonic()
+    def start(self) -> None:
+        threading.Thread(target=self._compute, name="hpcbpx-compute", daemon=True).start()
+
+    def close(self) -> None:
+        self._to_compute.put(None)
+
+    def turn(self, longest_pause: float) -> bool:
+        """Do what is due, or else pause. Returns whether the worker has stopped."""
+        busy = self._traffic.poll(bulk=bool(self._bulk))
+        if message := self._probe():
+            orders = message.recv()
+            if self._sync:
+                self._sync()  # the orders may name pieces that other ranks have written
+            if len(orders) == 1 and self._logic.can_do_at_once(orders[0]):
+                self._apply_at_once(orders[0])
+                self.last_event = time.monotonic()
+                return False
+            self._obey(self._logic.on_orders(orders, time.monotonic()))
+            busy = True
+        idle = 0.0 if busy else time.monotonic() - self.last_event
+        # A relay may hang on a lost rank, so it is given up in the end.
+        if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
+            return True
+        if self._rest(0.0 if busy or self._traffic.flowing else idle, longest_pause) or busy:
+            self.last_event = time.monotonic()
+        return False
 
     def _apply_at_once(self, job: Apply) -> None:
         began = time.monotonic()
@@ -286,15 +310,15 @@ class WorkerLink:
         self._bulk -= 1
         self._relays -= 1
 
-    def _rest(self, idle: float) -> bool:
+    def _rest(self, idle: float, longest: float) -> bool:
         """Pause, unless or until a computation ends. Returns whether one did."""
         if not self._computing:
-            if idle:
-                time.sleep(max(pause_after(idle), self._least_pause))
+            if idle and longest:
+                time.sleep(min(max(pause_after(idle), self._least_pause), longest))
             return False
         pause = pause_after(8 * idle + 4e-3, _BRISK_PAUSE if self._bulk else _LAZY_PAUSE) if idle else 0.0
         try:
-            outcome = self._computed.get(timeout=pause)
+            outcome = self._computed.get(timeout=min(pause, longest))
         except queue.Empty:
             if compiling.count > self._compiled_before_job:
                 self._say_compiling()

@@ -1,7 +1,7 @@
 """What a worker tells the master without being asked. Everything else that it sends answers a job."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import IntEnum
 from functools import partial
 
@@ -44,16 +44,19 @@ class Inbox:
     """
 
     def __init__(
-        self, comm: MPI.Comm, traffic: Traffic, on_notice: Callable[[int, Notice, str], None]
+        self,
+        comm: MPI.Comm,
+        traffic: Traffic,
+        on_notice: Callable[[int, Notice, str], None],
+        workers: Sequence[int] | None = None,
     ) -> None:
         self._comm = comm
         self._traffic = traffic
         self._on_notice = on_notice
         self._open = True
         self._requests: dict[int, MPI.Request] = {}
-        for rank in range(comm.size):
-            if rank != MASTER:
-                self._listen(rank)
+        for rank in workers or range(MASTER + 1, comm.size):
+            self._listen(rank)
 
     def close(self) -> None:
         self._open = False
