@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import math
 import numbers
 import operator
 import os
@@ -18,6 +19,7 @@ CHOICES = {
     "layout": ("strips", "grid"),
     "encode_on": ("nodes", "master"),
     "relay": ("auto", "on", "off"),
+    "statistic": ("covariance", "correlation", "cosine", "relationship"),
 }
 MOST_TOLERATED = 8
 
@@ -39,6 +41,21 @@ class Options:
     timeout: float = 300.0
     """Seconds without any answer after which the job fails; 0 is no limit."""
     relay: str = "auto"
+    center: bool = False
+    statistic: str | None = None
+    fill: float | str | None = None
+
+    @property
+    def transforms(self) -> bool:
+        """Whether the operands are changed as they are read, by what a survey of them finds."""
+        return self.center or self.statistic is not None or self.fill == "mean"
+
+    @property
+    def missing_value(self) -> float | None:
+        """What a file's missing cells are read as. A transform that deals with them looks for NaN."""
+        if self.fill == "mean" or (self.fill is None and self.statistic == "relationship"):
+            return math.nan
+        return cast(float | None, self.fill)
 
     def updated(self, given: Mapping[str, Any]) -> "Options":
         """Return these options with those that a user gave, checked. None keeps a value."""
@@ -56,6 +73,13 @@ class Options:
                 raise InputError(
                     f"the grid layout applies to the mojette and array schemes, not to {options.scheme}"
                 )
+        if options.transforms and options.modulus:
+            raise InputError("centring, statistics and means need fractions, so they cannot have a modulus")
+        if options.statistic == "relationship" and (options.center or options.fill == "mean"):
+            raise InputError(
+                "the relationship matrix centres each variant and leaves missing genotypes out by itself; "
+                f"drop {'center' if options.center else 'fill'}"
+            )
         return options
 
 
@@ -84,6 +108,12 @@ def _checked(name: str, value: Any) -> Any:
         case "timeout":
             if not isinstance(value, numbers.Real) or not 0 <= cast(float, value) < 1e30:
                 raise InputError(f"timeout must be a number of seconds, or 0 for no limit, not {value!r}")
+            return float(value)
+        case "fill":
+            if isinstance(value, str) and value == "mean":
+                return value
+            if not isinstance(value, numbers.Real):
+                raise InputError(f"fill must be a number or 'mean', not {value!r}")
             return float(value)
         case "straggle":
             return _speeds(value)

@@ -11,6 +11,7 @@ from hpcbpx.engine.in_memory import run_in_memory
 from hpcbpx.engine.product import Product
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.options import Options
+from hpcbpx.statistics.transform import transformed
 
 
 class Products:
@@ -34,5 +35,7 @@ class Products:
 
     def multiply(self, a: ArrayMatrix, b: ArrayMatrix, options: Options) -> np.ndarray:
         with fitted_blas(self.blas_threads):
-            result, self.make_report = run_in_memory(Product(self.coordinator, a, b, options))
+            result, self.make_report = run_in_memory(
+                Product(self.coordinator, *transformed(a, b, options, self.coordinator.threads))
+            )
         return result

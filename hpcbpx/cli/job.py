@@ -2,7 +2,6 @@
 
 import argparse
 import contextlib
-import dataclasses
 import json
 import os
 import signal
@@ -13,24 +12,22 @@ from typing import Any
 from hpcbpx.cli.console import Console
 from hpcbpx.cli.summary import summarise, troubles
 from hpcbpx.engine.coordinator import Coordinator
-from hpcbpx.engine.product import Product
+from hpcbpx.engine.file_job import FileJob
 from hpcbpx.engine.report import LARGEST_REPORT
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.io.operands import Operand, check_shapes, open_operand, split_spec
 from hpcbpx.io.publish import check_writable, write_atomically
-from hpcbpx.io.result import ResultFile
 from hpcbpx.options import Options
 
 _ENDING_SIGNALS = (signal.SIGTERM, signal.SIGINT)
 _ALREADY_FINISHED = "already_finished"  # from `run_job` to `finish`; it is not stored
-_OTHER_FORMATS = (".csv", ".jld2", ".mat", ".mtx", ".npy", ".npz", ".txt")
 
 
 @contextlib.contextmanager
-def open_operands(args: argparse.Namespace) -> Iterator[tuple[Operand, Operand]]:
+def open_operands(args: argparse.Namespace, options: Options) -> Iterator[tuple[Operand, Operand]]:
     """A and B with the depth along their rows. They are one object if they are the same matrix."""
-    fill = getattr(args, "fill", None)
+    fill = options.missing_value
     with contextlib.ExitStack() as files:
         a = files.enter_context(open_operand(args.a, transpose=args.transpose_a, fill=fill))
         same = (args.b, args.transpose_b) == (args.a, args.transpose_a)
@@ -50,55 +47,39 @@ def run_job(
     operands: tuple[Operand, Operand] | None = None,
 ) -> dict[str, Any]:
     """Returns the report. `operands` are those of `open_operands`, if the caller has opened them."""
-    path, dataset = split_spec(args.output, must_exist=False)
-    with _interruptible(), contextlib.nullcontext(operands) if operands else open_operands(args) as (a, b):
+    path, _ = split_spec(args.output, must_exist=False)
+    opened = contextlib.nullcontext(operands) if operands else open_operands(args, options)
+    with _interruptible(), opened as (a, b):
         if args.report is not None:
             code_file = [Path(options.code)] if options.code and os.path.isfile(options.code) else []
             _check_report(Path(args.report), [path, *a.files, *b.files, *code_file])
-        product = Product(coordinator, a, b, options, direct=args.read_on == "nodes")
-        shape = product.shape
-        job = _identity(a, b, args)
-        with ResultFile(
-            path,
-            dataset or "/C",
-            (shape.rows, shape.columns),
-            product.arithmetic.result_type,
+        with FileJob(
+            coordinator,
+            a,
+            b,
+            options,
+            args.output,
             overwrite=args.overwrite,
             resume=args.resume,
-            job=job,
-        ) as result:
+            direct=args.read_on == "nodes",
+        ) as job:
             said: set[str] = set()
             _pass_on_notes(a, b, said, console)
-            for message in product.warnings:
+            for message in job.warnings:
                 console.warn(message)
             if args.timeout is None:
-                _warn_of_hopeless_drill(options, len(product.setting.nodes), console)
-            if path.suffix.lower() in _OTHER_FORMATS:
-                console.warn(f"{path} is written as HDF5, whatever its name says; end the name in .h5")
-            already_finished = result.finished
-            resumed = result.finished or result.resumed
-            if resumed and not result.finished:
+                _warn_of_hopeless_drill(options, len(job.product.setting.nodes), console)
+            if job.resumed and not job.already_finished:
                 console.say("resuming from the checkpoint")
-            with fitted_blas(blas_threads), console.progress(product.operations, resumed) as advance:
-                product.run(result, advance)
+            with fitted_blas(blas_threads), console.progress(job.product.operations, job.resumed) as advance:
+                job.run(advance)
             _pass_on_notes(a, b, said, console)
-            if not result.finished and job != _identity(a, b, args):
-                raise RunError(
-                    "an operand's file changed during the run, so nothing was published; run again"
-                )
-            a.close()
-            b.close()
+            for message in job.product.undefined.warnings():
+                console.warn(message)
             # From here on the job is as good as done, and an interruption could only misreport it.
             _ignore_signals()
-            with product.phase("write"):
-                result.publish(_attributes(a, b, args, options))
-        return product.report() | {
-            "a": a.label,
-            "b": b.label,
-            "resumed": resumed,
-            _ALREADY_FINISHED: already_finished,
-            "output": f"{path}:/{(dataset or 'C').lstrip('/')}",
-        }
+            more = {name: getattr(args, name) for name in ("transpose_a", "transpose_b", "ranks_per_node")}
+            return job.publish(more) | {_ALREADY_FINISHED: job.already_finished}
 
 
 def finish(report: dict[str, Any], lost: list[int], args: argparse.Namespace, console: Console) -> None:
@@ -135,24 +116,6 @@ def _describes_same_result(path: Path, report: dict[str, Any]) -> bool:
         return same_file and old_name == name and all(old[key] == report[key] for key in keys)
     except (OSError, ValueError, LookupError, TypeError, RecursionError):
         return False
-
-
-def _identity(a: Operand, b: Operand, args: argparse.Namespace) -> dict[str, str]:
-    """All that the result depends on."""
-    options = {f"--{name}": str(getattr(args, name)) for name in ("conjugate", "modulus")}
-    return {"input A": a.fingerprint(), "input B": b.fingerprint(), **options}
-
-
-def _attributes(
-    a: Operand, b: Operand, args: argparse.Namespace, options: Options
-) -> dict[str, str | int | float]:
-    chosen = dataclasses.asdict(options) | {
-        name: getattr(args, name) for name in ("transpose_a", "transpose_b", "fill", "ranks_per_node")
-    }
-    sources = {
-        f"operand_{key}": f"{x.path}:{x.name}" if x.name else str(x.path) for key, x in (("a", a), ("b", b))
-    }
-    return {**sources, "options": json.dumps(chosen)}
 
 
 def _pass_on_notes(a: Operand, b: Operand, said: set[str], console: Console) -> None:

@@ -3,6 +3,7 @@
 examples:
   hpcbpx multiply A.h5 B.h5 -o C.h5                                   one process
   hpcbpx multiply data.h5:/X data.h5:/Y -o out.h5:/XtY --ranks 7      starts mpiexec
+  hpcbpx multiply X.h5 -o R.h5 --statistic correlation                B is A if left out
   mpiexec -n 7 hpcbpx multiply A.h5 B.h5 -o C.h5 --ranks-per-node 1 --tolerate 2
 
 exit status: 0 the result is written and verified; 2 bad usage or input; 1 the run failed
@@ -58,11 +59,13 @@ def options_from(args: argparse.Namespace) -> Options:
     )
 
 
-def _fill_value(text: str) -> float:
+def _fill_value(text: str) -> float | str:
+    if text == "mean":
+        return text
     try:
         value = float(text)
     except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a number") from None
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, nor 'mean'") from None
     if text.lstrip("+-").isdecimal() and value != int(text):
         raise argparse.ArgumentTypeError(f"{text} would be rounded; give a whole number of at most 2⁵³")
     return value
@@ -71,7 +74,8 @@ def _fill_value(text: str) -> float:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("a", metavar="A")
-    add("b", metavar="B")
+    # With nargs="?", argparse would not find a B that follows an option.
+    add("b", metavar="[B]").required = False
     add(
         "-o",
         "--output",
@@ -90,8 +94,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--fill",
         type=_fill_value,
-        metavar="VALUE",
-        help="the value of cells that a file marks as missing, as in --fill=-1e3 (default: NaN)",
+        metavar="VALUE|mean",
+        help="the value of cells that a file marks as missing, as in --fill=-1e3 (default: NaN); "
+        "'mean' gives these and NaN the mean of their column",
+    )
+    add("--center", action="store_true", help="subtract each column's mean first")
+    add(
+        "--statistic",
+        choices=CHOICES["statistic"],
+        metavar="NAME",
+        help=f"relate A's columns to B's by their {', '.join(CHOICES['statistic'][:-1])} or relationship",
     )
     add(
         "--read-on",
@@ -118,6 +130,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     options = options_from(args)
+    if args.b is None:
+        args.b, args.transpose_b = args.a, args.transpose_a or args.transpose_b
     ranks = None if args.ranks is None else whole_number("--ranks", args.ranks, 1)
     launch = launched()
     console = Console(args.quiet)

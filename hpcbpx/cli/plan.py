@@ -154,7 +154,7 @@ def _from_files(args: argparse.Namespace) -> tuple[Shape, tuple[np.dtype, np.dty
         raise InputError("--dtype and --gram go with --shape; the files tell both")
     from hpcbpx.cli.job import open_operands
 
-    with open_operands(args) as (a, b):
+    with open_operands(args, options_from(args)) as (a, b):
         shape = Shape(a.shape[0], a.shape[1], b.shape[1])
         if not math.prod((*a.shape, b.shape[1])):
             raise InputError("an operand is empty, so there is nothing to plan")

@@ -119,7 +119,7 @@ def _lead(args: argparse.Namespace, options: Options, console: Console) -> tuple
     with contextlib.ExitStack() as files:
         # The operands are opened first, since their shapes set the size of the windows.
         try:
-            operands = files.enter_context(open_operands(args))
+            operands = files.enter_context(open_operands(args, options))
         except Exception as error:
             status = report_failure(error)
             session = Session(MPI.COMM_WORLD, MPI.COMM_WORLD.size, False, options.timeout, memory=0)
@@ -141,9 +141,10 @@ def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layo
     from hpcbpx.numerics.select import arithmetic_for
     from hpcbpx.plan.rounds import window_for
     from hpcbpx.plan.work import Shape
+    from hpcbpx.statistics.transform import transformed
 
-    a, b = operands
     try:
+        a, b, options = transformed(*operands, options)
         arithmetic = arithmetic_for(a.dtype, b.dtype, options.modulus)
         setting = Setting.of(layout, options, Shape(*a.shape, b.shape[1]), arithmetic, a is b)
     except InputError:  # The job raises it again, once the workers can be sent away.

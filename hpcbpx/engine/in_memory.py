@@ -31,6 +31,6 @@ def run_in_memory(product: Product) -> tuple[np.ndarray, Report]:
     sink = new_result(product.shape.rows, product.shape.columns, product.arithmetic.result_type)
     product.run(sink)
     report = product.report()
-    for message in failure_warnings(report):
+    for message in product.undefined.warnings() + failure_warnings(report):
         warn(message)
     return sink.array, lambda: report

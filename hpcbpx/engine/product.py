@@ -25,6 +25,9 @@ from hpcbpx.plan.pieces import A
 from hpcbpx.plan.rounds import budget_for
 from hpcbpx.plan.tiling import Tile, Tiling
 from hpcbpx.plan.work import Shape
+from hpcbpx.statistics.base import Transformed
+from hpcbpx.statistics.transform import finish_tile
+from hpcbpx.statistics.undefined import Undefined
 
 Progress = Callable[[float], None]
 """Hears what share of something is verified."""
@@ -57,6 +60,10 @@ class Product:
         if node_room is not None:
             setting = setting.within(node_room)
             self.setting = setting = setting if tally is None else setting.as_remainder()
+        self._finish = partial(finish_tile, *((b, a) if setting.swapped else (a, b)))
+        self._needs_finishing = isinstance(a, Transformed)
+        self.undefined = Undefined()
+        """The columns for which a statistic has turned out to have no value."""
         if options.conjugate and a.dtype.kind == "c":
             a = Conjugated(a)
         self._coordinator = coordinator
@@ -93,6 +100,8 @@ class Product:
                 if lacks_tile or lacks_image:
                     of_whole = partial(_report_part, on_progress, index, 1, len(tiling))
                     values = self._sum_rounds(tiling, tile, saved, sink, of_whole)
+                    with self.phase("multiply"):
+                        self.undefined |= self._finish(tile.rows, tile.columns, values)
                     with self.phase("write"):
                         if lacks_image:
                             sink.write(tile.columns, tile.rows, mirror_image(values, tile.symmetry))
@@ -125,7 +134,7 @@ class Product:
         return report | {
             "code": self._first_plan.code,
             "phases": self._phases,
-            "warnings": self.warnings + failure_warnings(report),
+            "warnings": self.warnings + self.undefined.warnings() + failure_warnings(report),
         }
 
     @contextlib.contextmanager
@@ -164,6 +173,7 @@ class Product:
             probes = a.probes if staging.is_resident(a) else None
             assembly = Assembly(plan, a.operand, b.operand, coordinator.threads, probes, tile.own_symmetry)
             is_final = depth == slice(0, self.shape.depth) and a.unchanged and b.unchanged
+            is_final &= not self._needs_finishing
 
             def on_verified(share: float) -> None:
                 on_progress(share)

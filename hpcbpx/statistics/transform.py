@@ -1,0 +1,47 @@
+"""Choose the transform that a product's options ask for."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from hpcbpx.errors import InputError
+from hpcbpx.matrix import Matrix
+from hpcbpx.numerics.select import arithmetic_for
+from hpcbpx.options import Options
+from hpcbpx.statistics.alleles import Alleles
+from hpcbpx.statistics.base import Transformed
+from hpcbpx.statistics.columns import Standardized
+from hpcbpx.statistics.undefined import Undefined
+
+
+def transformed(a: Matrix, b: Matrix, options: Options, threads: int = 1) -> tuple[Matrix, Matrix, Options]:
+    """The operands and options of the product that gives the statistic. Nothing is read yet."""
+    if not options.transforms:
+        return a, b, options
+    arithmetic_for(a.dtype, b.dtype, None)  # refuses what is not numbers
+    joint = np.result_type(np.float32, *(x.dtype if x.dtype.kind in "fc" else np.float64 for x in (a, b)))
+
+    def type_of(matrix: Matrix) -> np.dtype:
+        return joint if matrix.dtype.kind == "c" else np.finfo(joint).dtype
+
+    if options.statistic == "relationship":
+        if joint.kind == "c":
+            raise InputError("a relationship matrix needs allele counts, and these operands are complex")
+        first = Alleles(a, "A", joint, threads)
+        second = first if a is b else Alleles(b, "B", joint, threads)
+        first.pool_with(second)
+        return first, second, options
+    left = Standardized(a, "A", type_of(a), threads, options)
+    right = left if a is b else Standardized(b, "B", type_of(b), threads, options)
+    if joint.kind == "c" and options.statistic in ("covariance", "correlation") and not options.conjugate:
+        # NumPy conjugates B, which gives the conjugate of AᴴB.
+        left.conjugates_result = right.conjugates_result = True
+        options = replace(options, conjugate=True)
+    return left, right, options
+
+
+def finish_tile(a: Matrix, b: Matrix, rows: slice, columns: slice, values: np.ndarray) -> Undefined:
+    """Turn a summed tile of AᵀB into the statistic, in place. A plain product is finished as it is."""
+    if isinstance(a, Transformed) and isinstance(b, Transformed):
+        return a.finish(b, rows, columns, values)
+    return Undefined()
