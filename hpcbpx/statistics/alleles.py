@@ -25,8 +25,8 @@ class Alleles(Transformed):
     A row's frequency p is taken over the columns of all matrices in `cohort`.
     """
 
-    def __init__(self, matrix: Matrix, name: str, dtype: np.dtype, threads: int) -> None:
-        super().__init__(matrix, name, dtype, threads)
+    def __init__(self, matrix: Matrix, name: str, threads: int) -> None:
+        super().__init__(matrix, name, threads)
         self._cohort = {name: matrix}
         self.findings = Findings(np.zeros(self.shape[0], [("mean", "f8"), ("complete", "?"), ("known", "?")]))
 

@@ -46,15 +46,17 @@ class Transformed(ABC):
 
     findings: Findings
 
-    def __init__(self, matrix: Matrix, name: str, dtype: np.dtype, threads: int) -> None:
+    def __init__(self, matrix: Matrix, name: str, threads: int) -> None:
         self.matrix, self.name, self.threads = matrix, name, threads
-        self.shape, self.dtype = matrix.shape, dtype
+        self.shape = matrix.shape
+        self.dtype = np.promote_types(matrix.dtype, np.float32 if matrix.dtype.kind in "fc" else np.float64)
 
     def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
         if out is None:
             out = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
-        if out.dtype != self.dtype:
-            out[...] = self.read(rows, columns)
+        precise = np.promote_types(self.dtype, np.finfo(out.dtype).dtype)
+        if out.dtype != precise:
+            out[...] = self.read(rows, columns, np.empty(out.shape, precise))
         elif out.size:
             self._read_into(rows, columns, out)
         return out

@@ -24,13 +24,21 @@ class Standardized(Transformed):
     `high` and then `low`, since one number of the operand's type would hold too few of its digits.
     """
 
-    def __init__(self, matrix: Matrix, name: str, dtype: np.dtype, threads: int, options: Options) -> None:
-        super().__init__(matrix, name, dtype, threads)
+    def __init__(self, matrix: Matrix, name: str, threads: int, options: Options) -> None:
+        super().__init__(matrix, name, threads)
         self.statistic = options.statistic
         self.centers = options.center or options.statistic in ("covariance", "correlation")
         self.fills = options.fill == "mean" and matrix.dtype.kind in "fc"
         self.conjugates_result = False
-        fields = [("high", dtype), ("low", dtype), ("factor", "f8"), ("empty", "?"), ("known", "?")]
+        wide = np.promote_types(self.dtype, np.float64)
+        fields = [
+            ("high", wide),
+            ("low", wide),
+            ("spread", "f8"),
+            ("factor", "f8"),
+            ("empty", "?"),
+            ("known", "?"),
+        ]
         self.findings = Findings(np.zeros(self.shape[1], np.dtype(fields, align=True)))
 
     def survey(self, columns: slice) -> None:
@@ -63,10 +71,7 @@ class Standardized(Transformed):
         """Keep what a survey has found. Columns that were known stay as they were read before."""
         depth, found = self.shape[0], np.ones_like(self.findings[columns])
         with np.errstate(all="ignore"):
-            found["high"] = moments.high
-            low = (moments.high - found["high"]) + moments.low
-            is_negligible = np.abs(low) <= np.finfo(self.dtype).eps * moments.spread / math.sqrt(depth)
-            found["low"] = np.where(is_negligible, 0, low)
+            found["high"], found["low"], found["spread"] = moments.high, moments.low, moments.spread
             found["empty"] = moments.count == 0
             if self.statistic == "covariance":
                 found["factor"] = 1 / math.sqrt(max(depth - 1, 1))
@@ -103,8 +108,10 @@ class Standardized(Transformed):
         yield self.matrix.read(rows, columns, cells)
 
     def _apply(self, cells: np.ndarray, columns: slice, out: np.ndarray) -> None:
-        high, low, factor = (self.findings[columns][name].copy() for name in ("high", "low", "factor"))
-        limits = np.finfo(self.dtype)
+        found, limits = self.findings[columns], np.finfo(out.dtype)
+        high, factor = found["high"].astype(out.dtype), found["factor"].copy()
+        low = (found["high"] - high + found["low"]).astype(out.dtype)
+        low[np.abs(low) <= found["spread"] / math.sqrt(self.shape[0]) * limits.eps] = 0  # lost in rounding
         if not ((factor > limits.max) | ((factor > 0) & (factor < limits.tiny))).any():
             factor = factor.astype(limits.dtype)
         has_low = low.any()

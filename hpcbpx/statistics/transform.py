@@ -19,21 +19,17 @@ def transformed(a: Matrix, b: Matrix, options: Options, threads: int = 1) -> tup
     if not options.transforms:
         return a, b, options
     arithmetic_for(a.dtype, b.dtype, None)  # refuses what is not numbers
-    joint = np.result_type(np.float32, *(x.dtype if x.dtype.kind in "fc" else np.float64 for x in (a, b)))
-
-    def type_of(matrix: Matrix) -> np.dtype:
-        return joint if matrix.dtype.kind == "c" else np.finfo(joint).dtype
-
+    is_complex = "c" in (a.dtype.kind, b.dtype.kind)
     if options.statistic == "relationship":
-        if joint.kind == "c":
+        if is_complex:
             raise InputError("a relationship matrix needs allele counts, and these operands are complex")
-        first = Alleles(a, "A", joint, threads)
-        second = first if a is b else Alleles(b, "B", joint, threads)
+        first = Alleles(a, "A", threads)
+        second = first if a is b else Alleles(b, "B", threads)
         first.pool_with(second)
         return first, second, options
-    left = Standardized(a, "A", type_of(a), threads, options)
-    right = left if a is b else Standardized(b, "B", type_of(b), threads, options)
-    if joint.kind == "c" and options.statistic in ("covariance", "correlation") and not options.conjugate:
+    left = Standardized(a, "A", threads, options)
+    right = left if a is b else Standardized(b, "B", threads, options)
+    if is_complex and options.statistic in ("covariance", "correlation") and not options.conjugate:
         # NumPy conjugates B, which gives the conjugate of AᴴB.
         left.conjugates_result = right.conjugates_result = True
         options = replace(options, conjugate=True)

@@ -188,6 +188,12 @@ def test_a_pickled_copy_surveys_only_the_columns_that_it_reads():
     assert not source.reads.any()
 
 
+def test_single_precision_is_centred_in_double_beside_a_double_operand():
+    x = data()
+    single = x.astype("f4")
+    assert_within_bound(compute(cluster(1), single, x, center=True)[0], centred(single), centred(x))
+
+
 def test_threads_share_a_large_block():
     x = data((2100, 1030)) + 1e6
     source = ArrayMatrix(x)
