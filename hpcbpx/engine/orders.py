@@ -9,7 +9,7 @@ from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.plan.pieces import Block, Piece, View
 from hpcbpx.plan.work import Plan, Segment
 from hpcbpx.protocol import messages
-from hpcbpx.protocol.messages import Location, Order, Place, part_of
+from hpcbpx.protocol.messages import Factor, Location, Order, Place, SparseLocation, part_of
 from hpcbpx.scheduler import events
 
 
@@ -70,9 +70,12 @@ class Translator:
             else:
                 gemms.append((segment, segment.factors))
 
-        def place(view: View) -> Place:
-            depth = range(view.piece.shape[0])
-            return part_of(self._place(view.piece, batch.offsets), depth, range(view.start, view.stop))
+        def place(view: View) -> Factor:
+            piece, whole = view.piece, self._place(view.piece, batch.offsets)
+            depth, columns = range(piece.shape[0]), range(view.start, view.stop)
+            if isinstance(whole, Location) and self.plan.is_sparse(piece):
+                return SparseLocation(whole, piece.shape, self.plan.problem.arithmetic.operand_type, columns)
+            return part_of(whole, depth, columns)
 
         products = [[(place(left), place(right)) for left, right in pairs] for _, pairs in gemms]
         kernel = self.access.kernel or self.plan.problem.arithmetic
@@ -90,4 +93,6 @@ class Translator:
         return self._location(piece, offsets[piece])
 
     def _location(self, piece: Piece, offset: int) -> Location:
+        if self.plan.is_sparse(piece):
+            return Location.packed(offset, (1, self.plan.size_of(piece)), np.dtype(np.uint8))
         return Location.packed(offset, piece.shape, self.plan.problem.arithmetic.operand_type)

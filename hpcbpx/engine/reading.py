@@ -14,6 +14,7 @@ from hpcbpx.numerics.blocks import has_contiguous_rows
 from hpcbpx.numerics.conditioning import Conditioned, condition
 from hpcbpx.numerics.limbs import magnitude
 from hpcbpx.numerics.pairwise import repetitive_columns
+from hpcbpx.numerics.sparse import SparseBlock
 from hpcbpx.numerics.verification import Probes
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.tiling import spans
@@ -38,18 +39,23 @@ class Part:
     unchanged: bool
     """Conditioning left it as it is in `matrix`."""
 
+    @property
+    def is_sparse(self) -> bool:
+        return isinstance(self.operand.values, SparseBlock)
+
     @cached_property
     def probes(self) -> Probes:
         return Probes(self.arithmetic, self.operand)
 
     @cached_property
     def repetitive_columns(self) -> int:
-        return 0 if self.arithmetic.exact else repetitive_columns(self.operand.values)
+        return 0 if self.arithmetic.exact or self.is_sparse else repetitive_columns(self.operand.values)
 
     @cached_property
     def magnitude(self) -> float:
         """Bounds its integers. Converted to int64, large unsigned ones can look small."""
-        return math.inf if self.matrix.dtype == np.uint64 else float(magnitude(self.operand.values))
+        numbers = self.operand.values.values if self.is_sparse else self.operand.values
+        return math.inf if self.matrix.dtype == np.uint64 else float(magnitude(numbers))
 
 
 def packed_shape(depth: slice, columns: slice, arithmetic: Arithmetic) -> tuple[int, int]:

@@ -1,16 +1,22 @@
 """Hold the parts of the operands that the current round needs, and say how the nodes get at them."""
 
+from collections.abc import Callable
 from functools import partial
+
+import numpy as np
 
 from hpcbpx.engine.assembly import Assembly
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.orders import Access
 from hpcbpx.engine.reading import FileBlock, Part, packed_shape, read_part
 from hpcbpx.engine.setting import Setting
+from hpcbpx.engine.sparse_reading import SparseFileBlock, counter_for, read_sparse_part
 from hpcbpx.matrix import Matrix
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.pairwise import PairwiseFloats
-from hpcbpx.plan.pieces import A, B
+from hpcbpx.numerics.sparse_product import load_kernels
+from hpcbpx.plan.pieces import A, B, Block
+from hpcbpx.plan.sparsity import most_entries, with_entries
 from hpcbpx.plan.tiling import Tile
 from hpcbpx.plan.work import Plan
 from hpcbpx.scheduler.events import Round
@@ -30,8 +36,11 @@ class Staging:
         self._matrices = a, b
         self._resident = resident
         self._held: dict[int, Part] = {}
+        self.step = setting.problem.shape
+        """The largest round that fits the memory."""
 
     def stage(self, plan: Plan, depth: slice, tile: Tile) -> tuple[Part, Part]:
+        """Raises `Overfull` if a sparse part does not fit."""
         self._release(B)
         a = self.hold(A, plan, depth, tile.rows)
         b = a if tile.gram else self.hold(B, plan, depth, tile.columns)
@@ -50,6 +59,12 @@ class Staging:
         del held
         self._release(operand)
         coordinator, matrix, arithmetic = self._coordinator, self._matrices[operand], plan.problem.arithmetic
+        if (density := plan.problem.densities[operand]) is not None:
+            most = most_entries(density, self.step.depth, (self.step.rows, self.step.columns)[operand])
+            self._held[operand] = read_sparse_part(
+                matrix, depth, columns, arithmetic, coordinator.new_key(), most
+            )
+            return self._held[operand]
         whole = (depth.stop - depth.start, columns.stop - columns.start) == matrix.shape
         forms = self._resident if operand == A and whole and self._resident is not None else {}
         in_place = self._is_read_in_place(plan)
@@ -69,6 +84,13 @@ class Staging:
         self._held[operand] = forms[arithmetic, in_place] = part
         return part
 
+    def fitted(self, plan: Plan, a: Part, b: Part) -> Plan:
+        """The plan for these very parts, since the entries of sparse ones decide its sizes."""
+        if not plan.problem.is_sparse:
+            return plan
+        load_kernels(plan.problem.arithmetic)
+        return with_entries(plan, counter_for(a, b))
+
     def is_resident(self, part: Part) -> bool:
         return part in (self._resident or {}).values()
 
@@ -84,8 +106,10 @@ class Staging:
         places = {
             operand: part.operand.values if own_process else part.place for operand, part in parts.items()
         }
-        readers = {
-            operand: partial(FileBlock.of, part, assembly.scales(operand))
+        readers: dict[int, Callable[[Block], Callable[[np.ndarray], None]]] = {
+            operand: partial(SparseFileBlock.of, part)
+            if part.is_sparse
+            else partial(FileBlock.of, part, assembly.scales(operand))
             for operand, part in parts.items()
             if from_files and part.unchanged
         }
@@ -112,4 +136,6 @@ class Staging:
 
     def _is_read_in_place(self, plan: Plan) -> bool:
         """A lone node that needs no coded block can use the master's own copy, if it is on the same host."""
-        return len(self._setting.nodes) == 1 and not plan.encoded
+        # Room in the shared window is taken before reading, when the size of a sparse part is not known.
+        is_shared = self._coordinator.link.in_process or not plan.problem.is_sparse
+        return len(self._setting.nodes) == 1 and not plan.encoded and is_shared

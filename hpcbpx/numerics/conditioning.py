@@ -8,17 +8,22 @@ import math
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
+from hpcbpx.numerics.blocks import chunks
+
 _THREADED_BYTES = 1 << 24
+_MARKED_CELLS = 1 << 20
 
 
 @dataclass(eq=False)
 class Conditioned:
     """A (depth, width) operand whose columns are all finite and of a moderate norm."""
 
-    values: np.ndarray
+    values: Any
+    """An array, or in a subclass a `SparseBlock`."""
     norms: np.ndarray | None = None
     """None in exact arithmetic."""
     shifts: np.ndarray | None = None
@@ -39,6 +44,21 @@ class Conditioned:
     def unscales(self) -> np.ndarray | None:
         """The inverse of `scales`, but 0 for a zero column, whose decoded entries are only noise."""
         return None if self.scales is None else (self.norms != 0) / self.scales
+
+    def kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Columns with a NaN, columns with only Inf, and a mask of the rows in which the latter have it."""
+        if self.marked_values is None:
+            return self.marked, self.marked, np.zeros(len(self.values), bool)
+        has_nan = np.isnan(self.marked_values).any(axis=0)
+        rows = np.isinf(self.marked_values)[:, ~has_nan].any(axis=1)
+        return self.marked[has_nan], self.marked[~has_nan], rows
+
+    def true_rows(self, rows: np.ndarray) -> np.ndarray:
+        """These rows with their NaN and Inf."""
+        values: np.ndarray = self.values[rows]
+        if self.marked_values is not None:
+            values[:, self.marked] = self.marked_values[rows]
+        return values
 
 
 def column_norms(values: np.ndarray, threads: int = 1) -> np.ndarray:
@@ -87,15 +107,19 @@ def condition(values: np.ndarray, *, writable: bool, threads: int = 1) -> Condit
     shifts = np.zeros(len(norms), np.int32)
     shifts[awkward] = np.frexp(np.where(np.isfinite(peaks), peaks, 0))[1]
     if shifts.any():
-        reals = values.view(values.real.dtype)
-        vanished = reals != 0
-        shift_exponents(values, -shifts[None, :])
-        vanished &= reals == 0
-        # Inf times a tiny entry is Inf, but Inf times zero is NaN, so no entry may underflow.
-        np.copysign(np.finfo(reals.dtype).tiny, reals, out=reals, where=vanished)
+        shift_columns(values, -shifts)
     return Conditioned(
         values, column_norms(values, threads), shifts if shifts.any() else None, marked, marked_values
     )
+
+
+def shift_columns(values: np.ndarray, exponents: np.ndarray) -> None:
+    """Inf times a tiny entry is Inf, but Inf times zero is NaN, so no entry underflows to zero."""
+    reals = values.view(values.real.dtype)
+    vanished = reals != 0
+    shift_exponents(values, exponents[None, :])
+    vanished &= reals == 0
+    np.copysign(np.finfo(reals.dtype).tiny, reals, out=reals, where=vanished)
 
 
 def shift_exponents(values: np.ndarray, exponents: np.ndarray) -> None:
@@ -117,28 +141,15 @@ def restore(product: np.ndarray, a: Conditioned, b: Conditioned) -> None:
 
 
 def _mark(product: np.ndarray, a: Conditioned, b: Conditioned) -> None:
-    (a_nan, a_infinite, a_rows), (b_nan, b_infinite, b_rows) = _kinds(a), _kinds(b)
+    (a_nan, a_infinite, a_rows), (b_nan, b_infinite, b_rows) = a.kinds(), b.kinds()
     # Finite terms cannot change an infinite sum, so only the rows with an Inf are multiplied.
     rows = np.flatnonzero(a_rows | b_rows)
-    if len(rows):
-        a_true, b_true = _true_rows(a, rows), _true_rows(b, rows)
+    by_a = np.zeros((len(a_infinite), product.shape[1]), product.dtype)
+    by_b = np.zeros((product.shape[0], len(b_infinite)), product.dtype)
+    for some in chunks(len(rows), _MARKED_CELLS // max(product.shape)):
+        a_true, b_true = a.true_rows(rows[some]), b.true_rows(rows[some])
         with np.errstate(all="ignore"):
-            product[a_infinite] = a_true[:, a_infinite].T @ b_true
-            product[:, b_infinite] = a_true.T @ b_true[:, b_infinite]
+            by_a += a_true[:, a_infinite].T @ b_true
+            by_b += a_true.T @ b_true[:, b_infinite]
+    product[a_infinite], product[:, b_infinite] = by_a, by_b
     product[a_nan] = product[:, b_nan] = complex(np.nan, np.nan) if product.dtype.kind == "c" else np.nan
-
-
-def _kinds(operand: Conditioned) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Columns with a NaN, columns with only Inf, and a mask of the rows in which the latter have it."""
-    if operand.marked_values is None:
-        return operand.marked, operand.marked, np.zeros(len(operand.values), bool)
-    has_nan = np.isnan(operand.marked_values).any(axis=0)
-    rows = np.isinf(operand.marked_values)[:, ~has_nan].any(axis=1)
-    return operand.marked[has_nan], operand.marked[~has_nan], rows
-
-
-def _true_rows(operand: Conditioned, rows: np.ndarray) -> np.ndarray:
-    values = operand.values[rows]
-    if operand.marked_values is not None:
-        values[:, operand.marked] = operand.marked_values[rows]
-    return values

@@ -1,12 +1,16 @@
 """Freivalds' check of parts of a product: C·x against Aᵀ(B·x) for random x."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.blocks import chunks
 from hpcbpx.numerics.conditioning import Conditioned, condition
+from hpcbpx.numerics.sparse import SparseBlock, Values
+from hpcbpx.numerics.sparse_conditioning import condition_sparse
+from hpcbpx.numerics.sparse_product import multiply, times_vectors
 
 # Beyond this depth a plain GEMM's own error may pass the bound.
 _PROMISED_DEPTH = 100_000
@@ -48,7 +52,10 @@ class Probes:
         if (depth, columns) not in self._sketches:
             picked = indices_of(columns)
             block = self.operand.values[_span(depth), picked]
-            self._sketches[depth, columns] = self.arithmetic.probe_operand(
+            probe: Callable[[Any, np.ndarray], np.ndarray] = (
+                times_vectors if isinstance(block, SparseBlock) else self.arithmetic.probe_operand
+            )
+            self._sketches[depth, columns] = probe(
                 block if isinstance(picked, slice) else np.ascontiguousarray(block), self.vectors[picked]
             )
         return self._sketches[depth, columns]
@@ -103,7 +110,7 @@ class Verifier:
             sketches = np.hstack([self._probes.sketch(depth, columns) for columns in groups])
             other = self._other.values[_span(depth)]
             expected = np.empty((other.shape[1], sketches.shape[1]), arithmetic.symbol_type)
-            arithmetic.multiply(other, sketches, expected)
+            multiply(arithmetic, other, sketches, expected)
             self._expected[depth] = dict(zip(groups, np.hsplit(expected, len(groups)), strict=True))
         return self._expected[depth]
 
@@ -125,12 +132,19 @@ def _agree(
 
 
 def symbol_is_right(
-    arithmetic: Arithmetic, symbol: np.ndarray, factors: Sequence[tuple[np.ndarray, np.ndarray]], slack: float
+    arithmetic: Arithmetic, symbol: np.ndarray, factors: Sequence[tuple[Values, Values]], slack: float
 ) -> bool:
     """Check one node's answer, a sum of products aᵀb, on its own."""
-    # Stacked along the depth, the sum is a single product.
-    a, b = (condition(np.vstack(side), writable=True) for side in zip(*factors, strict=True))
+    a, b = map(_stacked, zip(*factors, strict=True))
     depth, rows, columns = range(len(a.values)), range(symbol.shape[0]), range(symbol.shape[1])
     groups = probe_groups(columns)
     verifier = Verifier(a, Probes(arithmetic, b), {depth: groups})
     return all(verifier.accepts(symbol, depth, [rows], group, slack) for group in groups)
+
+
+def _stacked(blocks: Sequence[Any]) -> Conditioned:
+    """Stacked along the depth, a sum of products is a single product. No sum has sparse factors."""
+    if isinstance(blocks[0], SparseBlock):
+        (block,) = blocks
+        return condition_sparse(block.copy())
+    return condition(np.vstack(blocks), writable=True)

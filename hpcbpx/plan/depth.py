@@ -7,6 +7,7 @@ terms. The best code is repetition: `tolerate` other nodes can compute each slic
 from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, Block, View, cut
 from hpcbpx.plan.placement import scattered
+from hpcbpx.plan.sparsity import dense_depth
 from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 
 _LEAST_ASPECT = 16
@@ -17,7 +18,7 @@ _SLICE_ENTRIES = 1 << 18
 
 
 def is_deep(problem: Problem) -> bool:
-    depth, widths = problem.shape.depth, _widths(problem)
+    depth, widths = dense_depth(problem), _widths(problem)
     return (
         depth >= _LEAST_ASPECT * max(widths) * len(problem.node_sizes) ** 0.5
         and depth * min(widths) >= _LEAST_ENTRIES
@@ -34,7 +35,8 @@ def depth_plan(problem: Problem, tolerate: int) -> Plan:
     width = max(_widths(problem))
     per_rank = _RESIDENT_SLICES_PER_RANK if problem.resident else _SLICES_PER_RANK
     # A slice is worth a message, and several times deeper than the partial product that it returns.
-    most = min(shape.depth * width // _SLICE_ENTRIES, shape.depth // (4 * width)) // len(sizes)
+    deep = dense_depth(problem)
+    most = min(deep * width // _SLICE_ENTRIES, deep // (4 * width)) // len(sizes)
     placements = scattered(len(sizes), tolerate, max(1, min(most, per_rank * max(sizes))))
     system = System(problem.arithmetic, 1, ())
     rows, edges, columns = ((0, shape.rows),), (0, shape.rows), range(shape.columns)

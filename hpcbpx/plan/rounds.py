@@ -4,9 +4,11 @@ import math
 from dataclasses import astuple, dataclass, replace
 
 from hpcbpx.errors import InputError
+from hpcbpx.plan.pieces import A, B
 from hpcbpx.plan.schemes import Scheme, splits_depth
+from hpcbpx.plan.sparsity import dense_depth, operand_bytes
 from hpcbpx.plan.work import Problem, Shape
-from hpcbpx.sizes import format_size
+from hpcbpx.sizes import UNLIMITED, format_size
 
 _LIBRARY_BYTES = 24 << 20
 _LEAST_LIBRARY_BYTES = 9 << 20
@@ -58,19 +60,22 @@ def _usable(budget: int) -> int:
 def _needs(scheme: Scheme, problem: Problem) -> tuple[float, float]:
     """The most that a round may take on the master and on a node."""
     shape, arithmetic, sizes = problem.shape, problem.arithmetic, problem.node_sizes
-    a, b = (shape.depth * width * arithmetic.operand_type.itemsize for width in (shape.rows, shape.columns))
+    a, b = operand_bytes(problem, A), operand_bytes(problem, B)
     c = shape.rows * shape.columns * arithmetic.result_type.itemsize
     if problem.gram:
         b = a
     # Each operand is held, packed for sending, and at worst conditioned in a copy.
     operands = 3 * (a if problem.gram else a + b)
-    share = max(sizes) / sum(sizes)
+    # One node's part of a sparse operand may have all its entries.
+    share = 1 if problem.is_sparse else max(sizes) / sum(sizes)
     if splits_depth(scheme, problem):
         return operands + (2 + 2 * sum(sizes)) * c, 1.25 * share * (a + b)
     if scheme.name == "matdot":
         return operands + (2 + sum(sizes)) * c, 2.5 * (a + b)
     if scheme.name in ("polynomial", "product") or scheme.layout == "grid" or scheme.code is not None:
         return operands + 4 * c, 3 * (a + b)
+    if problem.densities[A] is not None:
+        return operands + 3 * c, 1.25 * (a + b)
     # A slanted projection has this many more strips than a line, however few columns A has.
     overhang = scheme.tolerate // 2 * min(len(sizes) - scheme.tolerate - 1, 13) * (scheme.name == "mojette")
     own = a * min(2, (1 + 2 * scheme.tolerate) * share)
@@ -88,7 +93,7 @@ def _with_answers(master: float, node: float) -> float:
 
 def window_for(scheme: Scheme, problem: Problem) -> int:
     """A node's window for the product in one round, with room to take over work of other nodes."""
-    return int(2 * _needs(scheme, problem)[1]) + _SMALL_WINDOW_BYTES
+    return int(min(2 * _needs(scheme, problem)[1], float(UNLIMITED.room))) + _SMALL_WINDOW_BYTES
 
 
 def tile_for(
@@ -109,11 +114,13 @@ def tile_for(
         tile = [math.ceil(size / count) for size, count in zip(limits, counts, strict=True)]
         # Only tiles on the diagonal of a Gram matrix have one operand.
         gram = problem.gram and tuple(tile[1:]) == whole[1:]
-        master, node = _needs(scheme, replace(problem, shape=Shape(*tile), gram=gram))
+        round_ = replace(problem, shape=Shape(*tile), gram=gram)
+        master, node = _needs(scheme, round_)
         rounds = math.prod(math.ceil(size / side) for size, side in zip(whole, tile, strict=True))
         if budget.holds(master, node) and rounds <= _MOST_ROUNDS:
             return Shape(*tile)
-        axis = 0 if fixed else tile.index(max(tile))
+        sides = [dense_depth(round_), *tile[1:]]
+        axis = 0 if fixed else sides.index(max(sides))
         if keeps_a and tile[2] > _NARROW_COLUMNS:
             axis = 2
         if tile[axis] <= _SMALLEST_SIDE or rounds > _MOST_ROUNDS:

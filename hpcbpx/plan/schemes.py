@@ -16,6 +16,7 @@ from hpcbpx.options import MOST_TOLERATED, Options
 from hpcbpx.plan.depth import depth_plan, is_deep
 from hpcbpx.plan.evaluation import matdot_code, polynomial_code
 from hpcbpx.plan.grid import GridCode, grid_plan, paper_grid, product_grid
+from hpcbpx.plan.pieces import A
 from hpcbpx.plan.placement import rotated, scattered
 from hpcbpx.plan.strips import strip_plan
 from hpcbpx.plan.work import Handover, Plan, Problem, with_symbols
@@ -73,19 +74,22 @@ def choose_scheme(options: Options, nodes: int) -> Scheme:
     )
 
 
-def splits_depth(scheme: Scheme, problem: Problem) -> bool:
+def may_use_copies(scheme: Scheme) -> bool:
+    """Whether the user has left it open how the redundancy is made, or has asked for copies."""
     free = scheme.name in ("mojette", "replication", "dynamic", "uncoded")
-    return free and scheme.code is None and scheme.layout == "strips" and is_deep(problem)
+    return free and scheme.code is None and scheme.layout == "strips"
+
+
+def splits_depth(scheme: Scheme, problem: Problem) -> bool:
+    return may_use_copies(scheme) and is_deep(problem)
 
 
 @lru_cache(maxsize=32)
 def make_plan(scheme: Scheme, problem: Problem) -> Plan:
     copies = 0 if scheme.name == "dynamic" else scheme.tolerate
-    plan = (
-        depth_plan(problem, copies)
-        if splits_depth(scheme, problem)
-        else _BUILDERS[scheme.name](scheme, problem)
-    )
+    # Sums of sparse strips fill in, so a sparse A is copied instead.
+    build = _BUILDERS[scheme.name] if problem.densities[A] is None else _repetition
+    plan = depth_plan(problem, copies) if splits_depth(scheme, problem) else build(scheme, problem)
     handover = {"uncoded": Handover.NEVER, "dynamic": Handover.EAGER}.get(scheme.name, Handover.LAST_RESORT)
     plan = replace(plan, tolerate=scheme.tolerate, handover=handover)
     # The tests try the default code on every loss of up to four nodes.
@@ -156,7 +160,7 @@ _paper_grid = lru_cache(maxsize=8)(paper_grid)
 
 def _repetition(scheme: Scheme, problem: Problem) -> Plan:
     nodes = len(problem.node_sizes)
-    copies = scheme.tolerate if scheme.name == "replication" else 0
+    copies = 0 if scheme.name in ("dynamic", "uncoded") else scheme.tolerate
     column = tuple((strip,) for strip in range(_STRIPS))
     code = Code(
         f"{copies + 1}-fold replication" if copies else "none", 1, _STRIPS, (column,) * (copies + 1), copies

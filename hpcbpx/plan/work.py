@@ -3,8 +3,9 @@
 A plan is a value: it prints, compares and pickles. docs/architecture.md defines its words.
 """
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from enum import Enum
 from functools import cached_property
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from hpcbpx.codes.peeling import mask_of
 from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.sparse import packed_bytes
 from hpcbpx.numerics.system import System
 from hpcbpx.plan.pieces import A, B, Piece, View
 
@@ -52,6 +54,10 @@ class Shape:
     columns: int
 
 
+Densities = tuple[float | None, float | None]
+"""For A and for B, the share of its cells that a sparse operand stores, or None for a dense one."""
+
+
 @dataclass(frozen=True)
 class Problem:
     """What a plan is made for: a product, and the number of ranks in each node."""
@@ -59,6 +65,7 @@ class Problem:
     shape: Shape
     arithmetic: Arithmetic
     node_sizes: tuple[int, ...]
+    densities: Densities = field(default=(None, None), kw_only=True)
     gram: bool = False
     """B is A."""
     resident: bool = False
@@ -67,6 +74,10 @@ class Problem:
     @property
     def b_operand(self) -> int:
         return A if self.gram else B
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.densities != (None, None)
 
 
 @dataclass(frozen=True)
@@ -145,6 +156,8 @@ class Cell:
     """Adjacent blocks of C's columns."""
     rights: tuple[View, ...]
     """The parts of B that its symbols multiply by."""
+    cost: float = 1.0
+    """Its work, over that of dense operands."""
 
     @property
     def span(self) -> range:
@@ -203,7 +216,7 @@ class Segment:
 
     @property
     def work(self) -> int:
-        return work_of(self.depth, *self.shape)
+        return math.ceil(work_of(self.depth, *self.shape) * self.cell.cost)
 
     @property
     def factors(self) -> list[tuple[View, View]]:
@@ -246,10 +259,17 @@ class Plan:
     bands: tuple[range, ...] = ()
     """In a Gram matrix, the blocks below these diagonal ones are left to be mirrored."""
     warnings: tuple[str, ...] = ()
+    entries: Mapping[Piece, int] = field(default_factory=dict, hash=False)
+    """How many entries each block of a sparse operand has."""
+
+    def is_sparse(self, piece: Piece) -> bool:
+        return self.problem.densities[piece.operand] is not None
 
     def size_of(self, piece: Piece) -> int:
         """The bytes that a piece takes."""
         depth, width = piece.shape
+        if self.is_sparse(piece):
+            return packed_bytes(depth, self.entries[piece], self.problem.arithmetic.operand_type)
         return depth * width * self.problem.arithmetic.operand_type.itemsize
 
     def answer_size(self, segment: Segment) -> int:

@@ -24,6 +24,7 @@ import numpy as np
 
 from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.sparse import SparseBlock, Values
 from hpcbpx.plan.pieces import Encoding
 
 MASTER = 0
@@ -58,8 +59,34 @@ Place = Location | np.ndarray
 """A worker in the master's own process takes arrays as they are."""
 
 
+class SparseLocation(NamedTuple):
+    """Some columns of a sparse piece in a node's memory."""
+
+    packed: Location
+    """The bytes of the whole piece."""
+    whole_shape: tuple[int, int]
+    dtype: np.dtype
+    columns: range
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.whole_shape[0], len(self.columns)
+
+
+Factor = Place | SparseLocation | SparseBlock
+"""What a worker multiplies."""
+
+
+def values_at(factor: Factor, memory: np.ndarray) -> Values:
+    if isinstance(factor, SparseLocation):
+        packed, shape, dtype, columns = factor
+        whole = SparseBlock.in_bytes(array_at(packed, memory)[0], shape, dtype)
+        return whole[:, columns.start : columns.stop]
+    return factor if isinstance(factor, SparseBlock) else array_at(factor, memory)
+
+
 def part_of(place: Place, rows: range, columns: range) -> Place:
-    if isinstance(place, np.ndarray):
+    if not isinstance(place, Location):
         return place[rows.start : rows.stop, columns.start : columns.stop]
     offset = place.offset + rows.start * place.row_bytes + columns.start * place.dtype.itemsize
     return place._replace(offset=offset, shape=(len(rows), len(columns)))
@@ -133,7 +160,7 @@ class Multiply(Job):
     """Answer with the products, one after the other. Each is a sum of aᵀb over its pairs."""
 
     arithmetic: Arithmetic
-    products: list[list[tuple[Place, Place]]]
+    products: list[list[tuple[Factor, Factor]]]
     destinations: list[np.ndarray] | None = None
     """Where the products go instead, in the master's own process."""
 

@@ -49,7 +49,8 @@ class Progress:
         self.positions: list[tuple[ShareQueue, int]] = []
         """Where its shares stand in the nodes' queues."""
         unknowns = max((self.system.wanted & ~self.known).bit_count(), 1)
-        self.work_per_unknown = work_of(len(cell.stripe.depth), cell.height, len(cell.span)) / unknowns
+        work = cell.cost * work_of(len(cell.stripe.depth), cell.height, len(cell.span))
+        self.work_per_unknown = work / unknowns
 
     def useful(self, share: Share) -> int:
         """The share's symbols that would help, as a mask of equations if it is coded, or else of unknowns."""

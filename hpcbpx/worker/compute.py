@@ -8,18 +8,20 @@ from hpcbpx.errors import InputError
 from hpcbpx.host import scratch
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.floats import multiply_rows
+from hpcbpx.numerics.sparse_product import multiply
 from hpcbpx.protocol.messages import (
     HEADER_BYTES,
     LONGEST_FAILURE,
     Apply,
     Computation,
     Encode,
+    Factor,
     Multiply,
-    Place,
     Read,
     Status,
     array_at,
     new_message,
+    values_at,
 )
 
 
@@ -55,9 +57,9 @@ def execute(job: Computation, memory: np.ndarray, threads: int = 1) -> tuple[Sta
                 return Status.DONE, _apply(job, memory)
             case Multiply() if job.destinations:
                 for pairs, product in zip(job.products, job.destinations, strict=True):
-                    _sum_products(job.arithmetic, pairs, memory, product)
+                    _sum_products(job.arithmetic, pairs, memory, product, threads)
             case Multiply():
-                return Status.DONE, _multiply(job, memory)
+                return Status.DONE, _multiply(job, memory, threads)
     except Exception as error:
         return Status.FAILED, _failure_payload(error)
     return Status.DONE, None
@@ -73,22 +75,26 @@ def _apply(job: Apply, memory: np.ndarray) -> np.ndarray:
     return payload
 
 
-def _multiply(job: Multiply, memory: np.ndarray) -> np.ndarray:
+def _multiply(job: Multiply, memory: np.ndarray, threads: int) -> np.ndarray:
     arithmetic = job.arithmetic
     payload = new_message(job.answer_bytes)[HEADER_BYTES:]
     rest = payload.view(arithmetic.symbol_type)
     for pairs, (rows, columns) in zip(job.products, job.shapes, strict=True):
         product, rest = rest[: rows * columns].reshape(rows, columns), rest[rows * columns :]
-        _sum_products(arithmetic, pairs, memory, product)
+        _sum_products(arithmetic, pairs, memory, product, threads)
     return payload
 
 
 def _sum_products(
-    arithmetic: Arithmetic, pairs: list[tuple[Place, Place]], memory: np.ndarray, total: np.ndarray
+    arithmetic: Arithmetic,
+    pairs: list[tuple[Factor, Factor]],
+    memory: np.ndarray,
+    total: np.ndarray,
+    threads: int,
 ) -> None:
     (a, b), *others = pairs
-    arithmetic.multiply(array_at(a, memory), array_at(b, memory), total)
+    multiply(arithmetic, values_at(a, memory), values_at(b, memory), total, threads)
     for a, b in others:
         term = scratch.empty(total.shape, total.dtype)
-        arithmetic.multiply(array_at(a, memory), array_at(b, memory), term)
+        multiply(arithmetic, values_at(a, memory), values_at(b, memory), term, threads)
         arithmetic.add(total, term)
