@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 
+Box = tuple[int, int, int, int]
+"""A rectangle of a matrix: top, bottom, left, right."""
+
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
 

@@ -1,6 +1,6 @@
 """The hidden files beside an output, from which an interrupted run goes on. See docs/output.md.
 
-Nothing here is synced. Every record and every block has a checksum instead, and whatever did not
+Rounds are not synced. Every record and every block has a checksum instead, and whatever did not
 reach the disk is computed again.
 """
 
@@ -18,10 +18,11 @@ from hpcbpx.errors import RunError
 from hpcbpx.io.lease import Lease, in_use
 from hpcbpx.io.locking import try_lock
 from hpcbpx.io.publish import create_beside, hidden_beside
-from hpcbpx.io.stored import Box, StoredMatrix, write_at
-from hpcbpx.matrix import Unfinished
+from hpcbpx.io.stored import StoredMatrix, write_at
+from hpcbpx.matrix import Box, Unfinished
 
-VERSION = 1
+VERSION = 2
+READABLE_VERSIONS = (1, 2)
 
 Record = dict[str, Any]
 
@@ -73,25 +74,30 @@ class Checkpoint:
                 records.append(json.loads(text))
         if not records or "version" not in records[0]:
             return []
-        return records if records[0]["version"] != VERSION or (records[1:] and self.staging.exists()) else []
+        has_round = any("crc" in record for record in records) and self.staging.exists()
+        return records if has_round or records[0]["version"] not in READABLE_VERSIONS else []
 
-    def append(self, record: Record) -> None:
+    def append(self, record: Record, *, sync: bool = False) -> None:
         self.check_held()
         text = json.dumps(record, sort_keys=True).encode()
         # The leading newline separates this record from one that a crash cut short.
         line = b"\n%08x %s" % (zlib.crc32(text), text)
         write_at(self._descriptor, os.fstat(self._descriptor).st_size, line)
+        if sync:
+            os.fsync(self._descriptor)
 
-    def recover(self, records: list[Record], result: StoredMatrix) -> set[Box]:
-        """Return the finished tiles whose data is intact, and find the latest intact sum."""
+    def recover(self, records: list[Record], result: StoredMatrix) -> list[Box]:
+        """Return the finished tiles of a contiguous result whose data is intact."""
         checksums = {tuple(record["done"]): record["crc"] for record in records if "done" in record}
-        tiles = {box for box, crc in checksums.items() if result.checksum(box) == crc}
+        return [box for box, crc in checksums.items() if result.checksum(box) == crc]
+
+    def recover_sum(self, records: list[Record]) -> None:
+        """Find the latest sum that is intact."""
         latest = {record["slot"]: index for index, record in enumerate(records) if "slot" in record}
         for index in sorted(latest.values(), reverse=True):
             if self._is_intact(records[index]):
                 self._saved = records[index]
                 break
-        return tiles
 
     def save(self, unfinished: Unfinished) -> None:
         self.check_held()
@@ -108,7 +114,7 @@ class Checkpoint:
         self.append(record)
         self._saved = record
 
-    def restore(self, finished: set[Box]) -> Unfinished | None:
+    def restore(self, finished: list[Box]) -> Unfinished | None:
         if self._saved is None or tuple(self._saved["sum"]) in finished:
             return None
         top, bottom, left, right = self._saved["sum"]
@@ -121,6 +127,7 @@ class Checkpoint:
     def clear(self) -> None:
         if self.started:
             os.ftruncate(self._descriptor, 0)
+        self._saved = None
         for path in (self.staging, *self._slots):
             path.unlink(missing_ok=True)
 

@@ -1,7 +1,8 @@
 """Writes a result into an HDF5 file tile by tile, and publishes it in one step.
 
 Tiles go straight to their final place in a hidden file. Publishing writes the rest around them, that
-is the old file's content and HDF5's metadata, and renames it. See docs/output.md.
+is the old file's content and HDF5's metadata, and renames it. The dataset is contiguous, or chunked where
+other hosts write tiles too (`places.py`). See docs/output.md.
 """
 
 import contextlib
@@ -16,9 +17,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.io.checkpoint import VERSION, Checkpoint, Record, box_of
-from hpcbpx.io.draft import Attributes, Draft, NewDataset
+from hpcbpx.io.checkpoint import READABLE_VERSIONS, VERSION, Checkpoint, Record, box_of
+from hpcbpx.io.chunks import ChunkGrid, grain_for
+from hpcbpx.io.dataset import Attributes, NewDataset
+from hpcbpx.io.draft import Draft
 from hpcbpx.io.locking import try_lock
+from hpcbpx.io.places import Place, Places, Receipt, Witness
 from hpcbpx.io.publish import (
     check_replaceable,
     create_beside,
@@ -27,8 +31,8 @@ from hpcbpx.io.publish import (
     seal,
     still_named,
 )
-from hpcbpx.io.stored import SLAB_BYTES, Box, StoredMatrix, reserve
-from hpcbpx.matrix import Unfinished
+from hpcbpx.io.stored import SLAB_BYTES, StoredMatrix, coverage, reserve
+from hpcbpx.matrix import Box, Unfinished
 from hpcbpx.sizes import format_size
 
 _ATTRIBUTE_BYTES = 64 << 10
@@ -60,21 +64,24 @@ class ResultFile:
         self._path = path
         self._target = Path(os.path.realpath(path))
         name = "/" + dataset.lstrip("/")
-        self._dataset = NewDataset(path, name, (int(shape[0]), int(shape[1])), np.dtype(dtype), dict(job))
-        self._overwrite = overwrite
+        size = int(shape[0]), int(shape[1])
+        self._dataset = NewDataset(path, name, size, np.dtype(dtype), dict(job), overwrite)
         self._resumable = resumable
-        self._tile = self._dataset.shape
-        self._inherited: set[Box] = set()
-        self._written: set[Box] = set()
+        self._tile: tuple[int, int] | None = None
+        self._done: list[Box] = []
+        self._places: Places | None = None
         self._begun: dict[Box, tuple[int, int]] = {}  # How many rows are stored, and their CRC.
         self._keep = True  # Whether the working files hold a round; assumed until the journal is read.
 
         check_replaceable(path)
-        with contextlib.ExitStack() as resources, self._reporting(InputError):
+        self._resources = contextlib.ExitStack()
+        with contextlib.ExitStack() as on_failure, self._reporting(InputError):
+            on_failure.push(self._resources)
             self._checkpoint = Checkpoint(self._target)
-            resources.callback(lambda: self._checkpoint.close(keep=self._keep))
-            self._prepare(resume, resources)
-            self._resources = resources.pop_all()
+            self._resources.callback(lambda: self._checkpoint.close(keep=self._keep))
+            self._staging = self._resources.enter_context(contextlib.ExitStack())
+            self._prepare(resume)
+            on_failure.pop_all()
 
     def __enter__(self) -> Self:
         return self
@@ -82,15 +89,32 @@ class ResultFile:
     def __exit__(self, *exception: object) -> None:
         self._resources.close()
 
+    @property
+    def done(self) -> list[Box]:
+        height, width = self._dataset.shape
+        return [(0, height, 0, width)] if self.finished else list(self._done)
+
+    @property
+    def grain(self) -> tuple[int, int]:
+        """Every edge of a tile must be a multiple of this, or an edge of the result."""
+        return self._places.grid.grain if self._places else (1, 1)
+
     def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
-        if not self.resumed:
-            self._tile = (int(tile[0]), int(tile[1]))
+        if self._tile is None:
+            rows, columns = (
+                int(side if side >= size else max(side - side % step, step))
+                for side, size, step in zip(tile, self._dataset.shape, self.grain, strict=True)
+            )
+            self._tile = rows, columns
         return self._tile
 
     def has(self, rows: slice, columns: slice) -> bool:
-        return self.finished or box_of(rows, columns) in self._inherited
+        edges = np.array(box_of(rows, columns))
+        return bool(self.done) and bool(coverage(self.done, edges[:2], edges[2:]).all())
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
+        if self._places:
+            return
         top, _, left, right = box = box_of(rows, columns)
         stored, crc = self._begun.get(box, (0, 0))
         rest = top + stored, top + len(first_rows), left, right
@@ -106,6 +130,14 @@ class ResultFile:
         height, width = self._dataset.shape
         if values.shape != (bottom - top, right - left) or bottom > height or right > width:
             raise ValueError(f"values of shape {values.shape} do not fit {box} in {height} × {width}")
+        if self._places:
+            place = self.place(rows, columns, mirrored=False)
+            try:
+                receipt = place.write(values)
+            except RunError as error:
+                raise RunError(f"{error}{self._advice}") from None
+            self._enter(receipt)
+            return
         self.write_ahead(rows, columns, values)
         _, crc = self._begun.pop(box)
         if self._records(box):
@@ -113,7 +145,7 @@ class ResultFile:
                 self._start_journal()
                 self._checkpoint.append({"done": box, "crc": crc})
                 self._keep = True
-        self._written.add(box)
+        self._done.append(box)
 
     def save(self, unfinished: Unfinished) -> None:
         with self._reporting(RunError):
@@ -123,22 +155,74 @@ class ResultFile:
 
     def restore(self) -> Unfinished | None:
         with self._reporting(RunError):
-            return self._checkpoint.restore(self._written)
+            return self._checkpoint.restore(self._done)
+
+    def share(self) -> str:
+        """Let other hosts write tiles. Call it before any is written. Returns why they cannot, or nothing."""
+        if self.finished or not self._dataset.nbytes:
+            return "there is nothing to write"
+        if self._places:
+            return ""
+        grid = ChunkGrid(self._dataset.shape, grain_for(self._dataset.shape), self._dataset.dtype)
+        with self._reporting(RunError):
+            if not (layout := self._lay_out(grid, RunError)):
+                return f"the HDF5 settings of {self._path} let only one process add a dataset"
+            self._checkpoint.check_held()
+            with self._staging.pop_all() as old_file:  # Its tiles stay readable while it is open.
+                stored, done = self._stored, self._done
+                self._start_afresh()
+                if not done:
+                    old_file.close()
+                self._open_staging(grid, *layout, reserving=not done)
+                for top, bottom, left, right in grid.strips_within(done):
+                    self.write(
+                        slice(top, bottom), slice(left, right), stored.read((top, bottom, left, right))
+                    )
+        return ""
+
+    @property
+    def witness(self) -> Witness:
+        return self._shared.witness
+
+    def place(self, rows: slice, columns: slice, mirrored: bool) -> Place:
+        """Return room for one attempt at a tile, and at its mirror image if it is `mirrored`."""
+        with self._reporting(RunError):
+            self._start_journal()
+            return self._shared.hand_out((box_of(rows, columns), box_of(columns, rows))[: 1 + mirrored])
+
+    def accept(self, receipt: Receipt) -> bool:
+        """Make a written place a part of the result, unless other attempts have brought all of it."""
+        if wanted := self._shared.wants(receipt.serial):
+            self._enter(receipt)
+        else:
+            self._shared.release(receipt.serial)
+        return wanted
+
+    def release(self, place: Place) -> None:
+        """Reuse a place. Its writer must have said that it will write no more: silence is not enough."""
+        self._shared.release(place.serial)
 
     def publish(self, attributes: Attributes) -> None:
         """Put the result in place, durably. Every tile must have been written."""
         if self.finished:
             return
         height, width = self._dataset.shape
-        entries = sum((bottom - top) * (right - left) for top, bottom, left, right in self._written)
-        if entries != height * width:
+        if height * width and not coverage(self._done, np.array([0, height]), np.array([0, width])).all():
+            entries = sum((bottom - top) * (right - left) for top, bottom, left, right in self._done)
             raise ValueError(f"{entries} entries were written of {height} × {width}")
-        descriptor, staging = self._stored.descriptor, self._checkpoint.staging
-        with self._reporting(RunError), self._draft(RunError) as draft:
+        descriptor, staging, places = self._stored.descriptor, self._checkpoint.staging, self._places
+        with self._reporting(RunError), self._draft(RunError, chunked=bool(places)) as draft:
             self._check_unchanged()
             with self._reading_hdf5(RunError):
-                place = self._dataset.add_to(draft, attributes, overwrite=self._overwrite)
-            self._check_unchanged(place == self._place)
+                place = (
+                    self._dataset.add_chunked_to(
+                        draft, attributes, places.grid, places.addresses, places.end - self._stored.offset
+                    )
+                    if places
+                    else self._dataset.add_to(draft, attributes)
+                )
+            self._check_unchanged(place is not None and place.start == self._stored.offset)
+            assert place is not None
             self._checkpoint.check_held()
             draft.save(descriptor, keep=place)
             seal(descriptor, staging, self._target)
@@ -148,12 +232,26 @@ class ResultFile:
         self.finished, self._keep = True, False
         self._resources.close()
 
+    @property
+    def _shared(self) -> Places:
+        assert self._places, "share() comes first"
+        return self._places
+
+    @property
+    def _advice(self) -> str:
+        return ", then go on with --resume" if self._keep else ""
+
+    def _enter(self, receipt: Receipt) -> None:
+        with self._reporting(RunError):
+            self._done += self._shared.accept(receipt)
+        self._keep |= self._resumable
+
     def _records(self, box: Box) -> bool:
         """Whether to journal this tile. One that is the whole result is published next, and needs none."""
         height, width = self._dataset.shape
         return self._resumable and (self._keep or box != (0, height, 0, width))
 
-    def _prepare(self, resume: bool, resources: contextlib.ExitStack) -> None:
+    def _prepare(self, resume: bool) -> None:
         """Check everything first: an earlier run's files are touched only once nothing is refused."""
         records = self._checkpoint.read()
         self._keep = bool(records)
@@ -163,29 +261,56 @@ class ResultFile:
                 self.finished = draft.size > 0 and self._dataset.is_in(draft)
             if self.finished:
                 return
-        with self._draft(InputError) as draft, self._reading_hdf5(InputError):
-            self._check_space(self._dataset.nbytes)  # HDF5 cannot even describe absurd sizes.
-            self._place = self._dataset.add_to(draft, {}, overwrite=self._overwrite)
-        size = draft.size + _ATTRIBUTE_BYTES
-        self._check_space(size)
+        self._check_space(self._dataset.nbytes)  # HDF5 cannot even describe absurd sizes.
+        layout, grid = self._lay_out(None, InputError), None
+        assert layout
+        self._check_space(layout[1])
+        if not (resume and records):
+            self._start_afresh()
+            self._open_staging(grid, *layout, reserving=True)
+            return
 
-        if resume and records:
-            self._check_header(records[0])
-            self.resumed = True
-            self._tile = tuple(records[0]["tile"])
-        else:
-            self._keep = False
-            self._checkpoint.clear()
-        descriptor = create_beside(self._target, self._checkpoint.staging)
-        resources.callback(os.close, descriptor)
-        if size > SLAB_BYTES:  # Reserving a small file takes as long as writing it.
-            reserve(descriptor, size)
-        self._stored = StoredMatrix(
-            descriptor, self._place.start, self._dataset.shape[1], self._dataset.dtype
+        header = records[0]
+        self._check_header(header)
+        if header.get("grain"):
+            grid = ChunkGrid(self._dataset.shape, tuple(header["grain"]), self._dataset.dtype)
+            layout = self._lay_out(grid, InputError)
+        if not layout or header["offset"] != layout[0]:
+            raise InputError(
+                f"cannot resume {self._path}: another release of HDF5 began this checkpoint; {_START_AFRESH}"
+            )
+        self.resumed = True
+        self._tile = tuple(header["tile"]) if header["tile"] else None
+        self._open_staging(grid, *layout, reserving=grid is None)
+        self._checkpoint.recover_sum(records)
+        self._done = (
+            self._places.recover(records) if self._places else self._checkpoint.recover(records, self._stored)
         )
-        if self.resumed:
-            self._inherited = self._checkpoint.recover(records[1:], self._stored)
-            self._written = set(self._inherited)
+
+    def _lay_out(self, grid: ChunkGrid | None, failure: type[Exception]) -> tuple[int, int] | None:
+        """Return where the entries will begin and about how large the file will be, if it can hold them."""
+        with self._draft(failure, chunked=bool(grid)) as draft, self._reading_hdf5(failure):
+            if grid:
+                # The addresses of this trial only have to differ from each other.
+                addresses = np.arange(1, 1 + np.prod(grid.counts)).reshape(grid.counts)
+                size = addresses.size * grid.chunk_bytes
+                place = self._dataset.add_chunked_to(draft, {}, grid, addresses, size)
+            else:
+                place = self._dataset.add_to(draft, {})
+        return None if place is None else (place.start, draft.size + _ATTRIBUTE_BYTES)
+
+    def _start_afresh(self) -> None:
+        self._keep, self._tile, self._done = False, None, []
+        self._checkpoint.clear()
+
+    def _open_staging(self, grid: ChunkGrid | None, start: int, size: int, *, reserving: bool) -> None:
+        descriptor = create_beside(self._target, self._checkpoint.staging)
+        self._staging.callback(os.close, descriptor)
+        self._stored = StoredMatrix(descriptor, start, self._dataset.shape[1], self._dataset.dtype)
+        if reserving and size > SLAB_BYTES:  # Reserving a small file takes as long as writing it.
+            reserve(descriptor, size)
+        if grid:
+            self._places = Places(self._path, self._checkpoint, descriptor, grid, start)
 
     def _check_space(self, size: int) -> None:
         disk = shutil.disk_usage(self._target.parent)
@@ -198,29 +323,28 @@ class ResultFile:
                 f"{format_size(free)} free; free some space or write to another disk"
             )
 
-    def _header(self) -> Record:
+    def _identity(self) -> Record:
         return {
-            "version": VERSION,
             "job": self._dataset.job,
             "dataset": self._dataset.name,
             "shape": list(self._dataset.shape),
             "dtype": self._dataset.dtype.str,
             "target": self._stamp,
-            "offset": self._place.start,
-            "tile": self._tile,
         }
 
     def _start_journal(self) -> None:
         if not self._checkpoint.started:
-            self._checkpoint.append(self._header())
+            grain = self.grain if self._places else None
+            layout = {"offset": self._stored.offset, "tile": self._tile, "grain": grain}
+            self._checkpoint.append({"version": VERSION, **self._identity(), **layout})
 
     def _check_header(self, old: Record) -> None:
-        new = self._header()
+        new = self._identity()
         refusal = f"cannot resume {self._path}"
-        if old["version"] != new["version"]:
+        if old["version"] not in READABLE_VERSIONS:
             raise InputError(
-                f"{refusal}: its checkpoint has format {old['version']}, and this release reads format "
-                f"{new['version']}; use the release that wrote it, or {_START_AFRESH}"
+                f"{refusal}: its checkpoint has format {old['version']}, and this release reads formats "
+                f"up to {VERSION}; use the release that wrote it, or {_START_AFRESH}"
             )
         pairs = [(key, old["job"].get(key), new["job"].get(key)) for key in new["job"] | old["job"]]
         pairs += [(key, old[key], new[key]) for key in ("dataset", "shape", "dtype")]
@@ -232,8 +356,6 @@ class ResultFile:
                 )
         if old["target"] != new["target"]:
             raise InputError(f"{refusal}: the file has changed since the checkpoint; {_START_AFRESH}")
-        if old["offset"] != new["offset"]:
-            raise InputError(f"{refusal}: another release of HDF5 began this checkpoint; {_START_AFRESH}")
 
     def _check_unchanged(self, as_expected: bool = True) -> None:
         if not as_expected or _stamp(self._target) != self._stamp:
@@ -243,8 +365,11 @@ class ResultFile:
             )
 
     @contextlib.contextmanager
-    def _draft(self, failure: type[Exception]) -> Iterator[Draft]:
-        """Yield a draft of the target, and keep HDF5's writers out meanwhile."""
+    def _draft(self, failure: type[Exception], *, chunked: bool | None = None) -> Iterator[Draft]:
+        """Yield a draft of the target, and keep HDF5's writers out meanwhile.
+
+        `chunked` says how the result will be stored. The draft is then empty if nothing of the file is kept.
+        """
         if not self._target.exists():
             yield Draft(None)
             return
@@ -254,7 +379,11 @@ class ResultFile:
                     f"{self._path} is locked by a program that has it open for writing; "
                     "close it there, or choose another file"
                 )
-            yield Draft(file.fileno())
+            replaced = False
+            if chunked is not None and self._dataset.overwrite and os.fstat(file.fileno()).st_size:
+                with self._reading_hdf5(failure):
+                    replaced = self._dataset.replaces_all_of(Draft(file.fileno()), chunked=chunked)
+            yield Draft(None if replaced else file.fileno())
 
     @contextlib.contextmanager
     def _reading_hdf5(self, failure: type[Exception]) -> Iterator[None]:
@@ -271,7 +400,7 @@ class ResultFile:
         try:
             yield
         except OSError as error:
-            advice = ", then go on with --resume" if self._keep and failure is RunError else ""
+            advice = self._advice if failure is RunError else ""
             raise failure(describe_failure(self._path, error) + advice) from None
 
 

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hpcbpx.matrix import Box
+
 SLAB_BYTES = 4 << 20
 _CACHED_COLUMNS = 64
-
-Box = tuple[int, int, int, int]  # top, bottom, left, right
 
 
 @dataclass(frozen=True)
@@ -92,6 +92,20 @@ def slabs(height: int, width: int, entries: int) -> Iterator[tuple[slice, slice]
         for top in range(0, height, step):
             for left in range(0, width, entries):
                 yield slice(top, min(top + step, height)), slice(left, min(left + entries, width))
+
+
+def coverage(boxes: list[Box], rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Return which cells of the grid with these rising edges lie wholly within the union of the boxes."""
+    least, most = np.repeat([rows[0], columns[0]], 2), np.repeat([rows[-1], columns[-1]], 2)
+    edges = np.clip(np.array(boxes, np.int64).reshape(-1, 4), least, most)
+    down, across = np.union1d(rows, edges[:, :2]), np.union1d(columns, edges[:, 2:])
+    fine = np.zeros((len(down) - 1, len(across) - 1), bool)
+    for (top, bottom), (left, right) in zip(
+        np.searchsorted(down, edges[:, :2]), np.searchsorted(across, edges[:, 2:]), strict=True
+    ):
+        fine[top:bottom, left:right] = True
+    fine = np.logical_and.reduceat(fine, np.searchsorted(down, rows[:-1]), axis=0)
+    return np.logical_and.reduceat(fine, np.searchsorted(across, columns[:-1]), axis=1)
 
 
 def write_at(descriptor: int, position: int, data: bytes | memoryview) -> None:

@@ -1,10 +1,13 @@
 """How C is cut into tiles. Each tile is the sum of one round for each part of the depth."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from enum import Enum
 
+import numpy as np
+
+from hpcbpx.matrix import Box
 from hpcbpx.plan.work import Shape
 
 
@@ -62,6 +65,42 @@ class Tile:
             - within(rows.stop, columns.start)
             + within(rows.start, columns.start)
         )
+
+
+def remaining(tile: Tile, done: Sequence[Box] | np.ndarray) -> Iterator[Tile]:
+    """Cut out of a tile what is stored, and yield the rest. It is cut only along the edges of `done`.
+
+    A part of a symmetric C counts as stored once its mirror image is stored too.
+    """
+    boxes = np.asarray(done, np.int64).reshape(-1, 4)
+    layers = [boxes] if tile.symmetry is Symmetry.NONE else [boxes, boxes[:, [2, 3, 0, 1]]]
+    parts = [(tile, layers)]
+    while parts:
+        part, layers = parts.pop()
+        whole = np.array([part.rows.start, part.rows.stop, part.columns.start, part.columns.stop])
+        layers = [np.clip(layer, whole[[0, 0, 2, 2]], whole[[1, 1, 3, 3]]) for layer in layers]
+        layers = [layer[(layer[:, 0] < layer[:, 1]) & (layer[:, 2] < layer[:, 3])] for layer in layers]
+        if not all(len(layer) for layer in layers):
+            yield part
+        elif partial := [layer for layer in layers if not (layer == whole).all(axis=1).any()]:
+            parts += [(half, layers) for half in reversed(_cut_along(part, np.concatenate(partial)))]
+
+
+def _cut_along(tile: Tile, boxes: np.ndarray) -> list[Tile]:
+    """Cut a tile at the middle one of the boxes' edges that run through it."""
+    rows, columns = tile.rows, tile.columns
+    down, across = (
+        np.setdiff1d(edges, [side.start, side.stop])
+        for edges, side in ((boxes[:, :2], rows), (boxes[:, 2:], columns))
+    )
+    side, edges = (rows, down) if len(down) else (columns, across)
+    cut = int(edges[len(edges) // 2])
+    first, second = slice(side.start, cut), slice(cut, side.stop)
+    if tile.own_symmetry is not Symmetry.NONE:
+        pairs = [(first, first), (first, second), (second, second)]
+    else:
+        pairs = [(half, columns) if len(down) else (rows, half) for half in (first, second)]
+    return [Tile(*pair, tile.symmetry) for pair in pairs]
 
 
 @dataclass(frozen=True)

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 
 from hpcbpx.io.result import ResultFile
+from hpcbpx.plan.tiling import Tile, remaining
 
 ROOT = Path(__file__).parents[2]
 JOB = {"A": "first input", "B": "second input"}
@@ -29,9 +30,13 @@ def tiles(shape, tile):
     return list(itertools.product(*cuts))
 
 
+def has(result, rows, columns):
+    return not list(remaining(Tile(rows, columns), result.done))
+
+
 def fill(result, values=MATRIX, tile=(2, 3), limit=None):
     """Write the tiles that are missing, or the first few of them, and return how many that was."""
-    missing = [box for box in tiles(values.shape, result.begin(tile)) if not result.has(*box)][:limit]
+    missing = [box for box in tiles(values.shape, result.begin(tile)) if not has(result, *box)][:limit]
     for box in missing:
         result.write(*box, values[box])
     return len(missing)

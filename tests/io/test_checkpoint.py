@@ -104,9 +104,9 @@ def test_a_target_that_changed_since_is_refused(path):
 
 
 def test_a_checkpoint_of_a_later_format_is_refused_and_kept(path):
-    header = b'{"version": 2}'
+    header = b'{"version": 3}'
     hidden(path, "journal").write_bytes(b"\n%08x %s" % (zlib.crc32(header), header))
-    with pytest.raises(InputError, match="format 2"):
+    with pytest.raises(InputError, match="format 3"):
         open_result(path, resume=True)
     assert hidden(path, "journal").exists()
 
@@ -181,7 +181,7 @@ def test_sigkill_before_or_inside_any_change_to_the_disk(tmp_path):
             with open_result(path, overwrite=True, resume=resume) as result:
                 saved = result.restore()
                 for box in tiles(MATRIX.shape, result.begin((4, 3))):
-                    if not result.has(*box):
+                    if not has(result, *box):
                         mine = saved and (saved.rows, saved.columns) == box
                         done, total = (saved.depth, saved.values) if mine else (0, 0)
                         for depth in range(done + 1, 5):

@@ -61,9 +61,7 @@ def test_any_tiling_reads_back_also_after_resuming(tmp_path_factory, shape, tile
         with open_result(path, values) as result:
             first = fill(result, LAYOUTS[layout](values), tile, limit=2)
         with open_result(path, values, resume=True) as result:
-            assert (
-                result.resumed == (first == 2) == result.has(*(slice(0, n) for n in np.minimum(tile, shape)))
-            )
+            assert result.resumed == (first == 2) == (len(result.done) == 2)
             fill(result, LAYOUTS[layout](values), tile)
             result.publish({})
     np.testing.assert_array_equal(load(path), values, strict=True)
