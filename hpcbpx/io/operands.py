@@ -3,6 +3,7 @@
 import hashlib
 import os
 import re
+import threading
 from collections.abc import Hashable
 from pathlib import Path
 from typing import Any, Self
@@ -13,7 +14,14 @@ from hpcbpx.errors import InputError
 from hpcbpx.io.catalogue import choose, label_of, missing_file
 from hpcbpx.io.formats import open_container
 from hpcbpx.io.formats.sparse import density, gather
+from hpcbpx.io.labels import Labels, disagreement
 from hpcbpx.io.source import Container, Reading, Source, Transposed, block_shape, format_shape, naming
+
+# A worker gets a new pickled copy of an operand with each piece of work, and opening a file may take a pass
+# over it. So all copies of one operand read through the first, which stays open until newer ones displace it.
+_KEPT_COPIES = 4
+_first_copies: dict[bytes, "Operand"] = {}
+_opening = threading.Lock()
 
 
 def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
@@ -50,6 +58,7 @@ class Operand:
     def __init__(self, path: Path, name: str | None, transpose: bool, fill: float | None) -> None:
         self.path = path.absolute()
         self._transpose = transpose
+        self._token, self._is_copy = os.urandom(16), False
         self._reading = Reading(fill)
         self.notes = self._reading.notes
         with naming(str(path)):
@@ -85,7 +94,7 @@ class Operand:
             out = np.empty(block_shape(rows, columns), self.dtype)
         if out.size:
             with naming(self.label):
-                (self._source or self._reopen()).copy(rows, columns, out)
+                self._opened().copy(rows, columns, out)
         return out
 
     def read_genotypes(self, rows: slice, columns: slice) -> np.ndarray:
@@ -95,11 +104,33 @@ class Operand:
         0, 2 and 3 stand for the counts 2, 1 and 0, and 1 for a missing cell. Spare bits are zero.
         """
         with naming(self.label):
-            return (self._source or self._reopen()).genotypes(rows, columns)
+            return self._opened().genotypes(rows, columns)
 
     def read_sparse(self, rows: slice, columns: slice, most: int) -> Any:
         with naming(self.label):
-            return gather(self._source or self._reopen(), rows, columns, most)
+            return gather(self._opened(), rows, columns, most)
+
+    def labels(self, axis: int) -> Labels | None:
+        """The labels of the rows (axis 0) or the columns, piece by piece while the operand is open."""
+        with naming(self.label):
+            container = self._container or self._reopen()[0]
+            return container.labels(self.name, axis ^ self._transpose, self._reading)
+
+    def column_labels(self) -> Labels | None:
+        """Those to store beside a result. Faulty labels are no reason to refuse the numbers."""
+        try:
+            with naming(self.label):
+                found = self.labels(1)
+                found = found and found.loaded()
+        except InputError as error:
+            problem = f"the file {str(error).removeprefix(self.label).strip().partition(';')[0]}"
+        else:
+            count = sum(map(len, found.pieces)) if found else self.shape[1]
+            if count == self.shape[1]:
+                return found if count else None
+            problem = f"it has {count} labels for {self.shape[1]} columns"
+        self._reading.warn(f"its labels are left out, because {problem}")
+        return None
 
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""
@@ -108,6 +139,8 @@ class Operand:
         return hashlib.sha256(ascii((facts, self.shape, self.dtype.name, self._options)).encode()).hexdigest()
 
     def close(self) -> None:
+        if self._is_copy and (first := _first_copies.pop(self._token, None)):
+            first.close()
         container, self._container, self._source = self._container, None, None
         if container:
             container.close()
@@ -119,7 +152,7 @@ class Operand:
         self.close()
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_container": None, "_source": None}
+        return self.__dict__ | {"_container": None, "_source": None, "_is_copy": True}
 
     def _stamp_files(self) -> list[tuple[int, int]]:
         # No device or inode numbers: they differ between the hosts that share a file system.
@@ -129,13 +162,19 @@ class Operand:
         source = container.open(self.name, self._reading)
         return Transposed(source) if self._transpose else source
 
-    def _reopen(self) -> Source:
-        self.close()
-        self._container = open_container(self.path)
+    def _opened(self) -> Source:
+        with _opening:
+            reader = _first_copies.setdefault(self._token, self) if self._is_copy else self
+            if len(_first_copies) > _KEPT_COPIES:
+                del _first_copies[next(iter(_first_copies))]
+            return reader._source or reader._reopen()[1]
+
+    def _reopen(self) -> tuple[Container, Source]:
+        container = self._container = self._container or open_container(self.path)
         if self._stamp_files() != self._stamps:
             raise InputError(f"{self.label} has changed since the job began; run again once it is complete")
-        self._source = self._open(self._container)
-        return self._source
+        self._source = self._open(container)
+        return container, self._source
 
 
 def open_operand(spec: str, *, transpose: bool = False, fill: float | None = None) -> Operand:
@@ -164,4 +203,19 @@ def check_shapes(a: Operand, b: Operand, no_transpose: bool) -> None:
     raise InputError(
         f"the shapes do not match: A ({a.label}) is {format_shape(a.shape)} and B ({b.label}) is "
         f"{format_shape(b.shape)}, but {need}; {remedy}"
+    )
+
+
+def compare_rows(a: Operand, b: Operand) -> str | None:
+    """Return a warning if the rows that the product pairs have different labels."""
+    if a.identity == b.identity:
+        return None
+    try:
+        with naming(""):
+            found = disagreement(a.labels(0), b.labels(0))
+    except InputError:  # Labels that cannot be read say nothing about the numbers.
+        return None
+    return found and (
+        f"the row labels of A ({a.label}) and B ({b.label}) disagree: row {found[0]} is {found[1]!r} in A "
+        f"and {found[2]!r} in B; rows are paired by position, so put them in the same order"
     )

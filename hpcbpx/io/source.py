@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hpcbpx.errors import InputError
+from hpcbpx.io.labels import Labels
 from hpcbpx.sizes import format_size
 
 # Converting, transposing and unpacking go through slabs that stay in the processor's cache.
@@ -85,6 +86,8 @@ class Reading:
     notes: list[str] = field(default_factory=list)
     files: set[Path] = field(default_factory=set)  # Those that hold its data.
     has_missing: dict[str, bool] = field(default_factory=dict)  # For each part that was searched.
+    # What it took a pass over the file to learn, so that a worker that opens it again needs none.
+    known: dict[str, Any] = field(default_factory=dict)
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -152,6 +155,10 @@ class Container(ABC):
     @abstractmethod
     def open(self, name: str, reading: Reading) -> Source:
         """Return a matrix, reading as little of it as the format allows."""
+
+    def labels(self, name: str, axis: int, reading: Reading) -> Labels | None:
+        """The labels of the rows (axis 0) or the columns of a matrix that has been opened, if it has any."""
+        return None
 
     def address(self, name: str) -> Hashable | None:
         """What all names of an object share, in a format that has links."""

@@ -100,7 +100,7 @@ def open_values(dataset: h5py.Dataset, reading: Reading) -> Source:
     if meant.startswith(("datetime", "timedelta", "period", "object", "str")) or dataset.dtype.kind == "O":
         raise NotAMatrix("pandas dates or times" if "time" in meant else "pandas text or objects")
     if "shape" in dataset.attrs:  # An empty array, stored as one arbitrary value.
-        shape = tuple(_pickled(dataset, "shape"))[::-1]
+        shape = tuple(pickled(dataset, "shape"))[::-1]
         if 0 in shape:
             return InMemory(np.empty(shape, meant).reshape(shape[0], shape[1] if shape[1:] else 1))
     is_boolean = dataset.id.get_type().get_class() == h5py.h5t.BITFIELD
@@ -113,22 +113,22 @@ def _open_fixed(group: h5py.Group, reading: Reading) -> Source:
     count = int(group.attrs["nblocks"])
     if not count:
         raise NotAMatrix("a pandas frame without columns")
-    labels = [_labels(group, f"block{index}_items") for index in range(count)]
+    labels = [stored_labels(group, f"block{index}_items") for index in range(count)]
     blocks = []
     for index in range(count):
         try:
             blocks.append(open_values(objects.follow(group, f"block{index}_values"), reading))
         except NotAMatrix:
             raise _not_numeric(labels[index][0]) from None
-    return SideBySide(blocks, _places(labels, _labels(group, "axis0")))
+    return SideBySide(blocks, _places(labels, stored_labels(group, "axis0")))
 
 
 def _open_table(group: h5py.Group, reading: Reading) -> Source:
     table = objects.follow(group, "table")
-    [(axis, order)] = _pickled(group, "non_index_axes")
+    [(axis, order)] = pickled(group, "non_index_axes")
     # The levels of a MultiIndex are stored like columns.
-    levels = _pickled(group, "levels") if isinstance(group.attrs.get("levels"), bytes) else []
-    labels = {field: _pickled(table, f"{field}_kind") for field in _pickled(group, "values_cols")}
+    levels = pickled(group, "levels") if isinstance(group.attrs.get("levels"), bytes) else []
+    labels = {field: pickled(table, f"{field}_kind") for field in pickled(group, "values_cols")}
     labels = {field: names for field, names in labels.items() if names[0] not in levels}
     for field, names in labels.items():
         is_number = objects.text_attribute(table, f"{field}_dtype").startswith(
@@ -141,10 +141,12 @@ def _open_table(group: h5py.Group, reading: Reading) -> Source:
     return source if axis == 1 else Transposed(source)
 
 
-def _labels(group: h5py.Group, key: str) -> list[Any]:
+def stored_labels(group: h5py.Group, key: str) -> list[Any]:
     if objects.text_attribute(group, f"{key}_variety") == "multi":
         levels = range(int(group.attrs[f"{key}_nlevels"]))
-        names = [[*_labels(group, f"{key}_level{level}"), None] for level in levels]  # Code -1 is no label.
+        names = [
+            [*stored_labels(group, f"{key}_level{level}"), None] for level in levels
+        ]  # Code -1 is no label.
         codes = [group[f"{key}_label{level}"][()] for level in levels]
         return [
             tuple(names[level][code] for level, code in enumerate(row)) for row in zip(*codes, strict=True)
@@ -176,7 +178,7 @@ def _key(label: Any) -> str:
     return repr(int(label) if isinstance(label, float) and label.is_integer() else label)
 
 
-def _pickled(item: h5py.HLObject, name: str) -> Any:
+def pickled(item: h5py.HLObject, name: str) -> Any:
     return load_inert(bytes(item.attrs[name]))
 
 

@@ -6,8 +6,11 @@ from pathlib import Path
 
 import h5py
 
-from hpcbpx.io.formats import anndata, frames, julia, matlab73, netcdf4
+from hpcbpx.io.formats import anndata, frame_labels, frames, julia, matlab73, netcdf4, tenx
 from hpcbpx.io.formats import hdf5_objects as objects
+from hpcbpx.io.formats.hdf5_nodes import Hdf5Node
+from hpcbpx.io.labels import Labels
+from hpcbpx.io.scales import MARK
 from hpcbpx.io.source import Container, NotAMatrix, Reading, Source, Unreadable
 
 # Groups in which MATLAB and Julia keep their own records.
@@ -57,6 +60,15 @@ class Hdf5File(Container):
             return frames.open_values(item, reading)
         return netcdf4.open_variable(item, reading)
 
+    def labels(self, name: str, axis: int, reading: Reading) -> Labels | None:
+        item = objects.resolve(self._file, name)
+        if "pandas_type" in item.attrs:
+            return frame_labels.labels(item, axis)
+        if tenx.is_matrix(node := Hdf5Node(item)):
+            return tenx.labels(node, axis)
+        scale = None if node.is_group or self._private else netcdf4.labels(item, axis)
+        return scale or anndata.labels(Hdf5Node(self._file["/"]), name, axis)
+
     def address(self, name: str) -> Hashable:
         return objects.address_of(objects.resolve(self._file, name))
 
@@ -85,7 +97,9 @@ class Hdf5File(Container):
             seen.add(address)
             if isinstance(item, h5py.Group) and not _is_one_object(item):
                 yield from self._walk(item, name, seen)
-            elif not isinstance(item, h5py.Datatype) and not netcdf4.is_bare_dimension(item):
+            elif not (
+                isinstance(item, h5py.Datatype) or netcdf4.is_bare_dimension(item) or MARK in item.attrs
+            ):
                 yield name
 
 
@@ -97,13 +111,16 @@ def _user_block(item: h5py.HLObject) -> bytes:
 def _is_one_object(group: h5py.Group) -> bool:
     """Whether the members of a group are the parts of one thing, not things of their own."""
     is_matlab = objects.text_attribute(group, "MATLAB_class") not in ("", "struct")
-    return is_matlab or "pandas_type" in group.attrs or bool(anndata.encoding(group))
+    node = Hdf5Node(group)
+    return is_matlab or "pandas_type" in group.attrs or bool(anndata.encoding(node)) or tenx.is_matrix(node)
 
 
 def _open_group(group: h5py.Group, name: str, reading: Reading) -> Source:
     if "pandas_type" in group.attrs:
         return frames.open_frame(group, reading)
-    if anndata.encoding(group):
-        return anndata.open_group(group, reading)
+    if anndata.encoding(node := Hdf5Node(group)):
+        return anndata.open_group(node, reading)
+    if tenx.is_matrix(node):
+        return tenx.open_matrix(node, reading)
     first = next(map(objects.decode, group.id), None)
     raise NotAMatrix("a group", f"name a dataset in it, such as {name}/{first}" if first else "")

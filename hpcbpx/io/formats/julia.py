@@ -44,5 +44,5 @@ def open_variable(dataset: h5py.Dataset, reading: Reading) -> Source:
 def _open_sparse(dataset: h5py.Dataset, reading: Reading) -> Source:
     rows, columns, *references = dataset[()]
     starts, indices, values = (open_variable(dataset.file[reference], reading) for reference in references)
-    reading.note("Julia sparse matrix: made dense block by block")
+    reading.note("Julia sparse matrix")
     return Transposed(CompressedRows((int(columns), int(rows)), starts, indices, values, first_index=1))

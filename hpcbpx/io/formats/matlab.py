@@ -8,7 +8,7 @@ _INTEGERS = {f"{sign}int{bits}": f"{sign}int{bits}" for sign in ("", "u") for bi
 _NUMBERS = {"double": "float64", "single": "float32", "logical": "bool"} | _INTEGERS
 _OTHERS = {"char": "MATLAB text (char)", "cell": "a MATLAB cell array", "struct": "a MATLAB struct"}
 
-SPARSE_NOTE = "MATLAB sparse matrix: made dense block by block"
+SPARSE_NOTE = "MATLAB sparse matrix"
 
 
 def class_type(name: str, remedy: str = "") -> np.dtype:

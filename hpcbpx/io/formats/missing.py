@@ -81,7 +81,8 @@ def replacement(dtype: np.dtype, reading: Reading) -> float:
         return np.nan
     if dtype.kind in "fc" and float(np.finfo(dtype).max) < abs(fill) < np.inf:
         raise Unreadable(f"is read as {dtype}, which cannot hold {fill:g}; give a smaller --fill")
-    reading.note(f"missing cells were read as {fill:g}")
+    if not np.isnan(fill):  # Whoever asks for NaN deals with those cells itself.
+        reading.note(f"missing cells were read as {fill:g}")
     return fill
 
 

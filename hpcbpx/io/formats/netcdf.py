@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from hpcbpx.io.formats.missing import WithMissing, equal_to, type_with_missing
+from hpcbpx.io.labels import Labels, from_vector
 from hpcbpx.io.source import Reading, Source, Unreadable, as_text
 
 _FACTORS = ("scale_factor", "add_offset")
@@ -46,6 +47,11 @@ def unpacked(stored: Source, attributes: Mapping[str, Any], name: str, reading: 
     if stored.dtype.kind == "b" or not attributes:
         return stored
     return Unpacked(stored, attributes, name, reading)
+
+
+def coordinates(name: str, vector: Source, attributes: Mapping[str, Any]) -> Labels:
+    """The labels that a coordinate variable of numbers gives."""
+    return from_vector(name, vector.shape[0], lambda span: vector.block(span, slice(0, 1))[:, 0], attributes)
 
 
 class Unpacked(WithMissing):

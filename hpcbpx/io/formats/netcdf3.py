@@ -15,6 +15,7 @@ import numpy as np
 
 from hpcbpx.io.formats import netcdf
 from hpcbpx.io.formats.raw import RawArray
+from hpcbpx.io.labels import MEANING, Labels, from_vector
 from hpcbpx.io.source import Container, Damaged, Reading, Source, matrix_axes, number_type
 
 _TYPES = dict(enumerate(["i1", "S1", ">i2", ">i4", ">f4", ">f8", "u1", ">u2", ">u4", ">i8", ">u8"], 1))
@@ -23,6 +24,7 @@ _DIMENSIONS, _VARIABLES, _ATTRIBUTES = 10, 11, 12
 
 @dataclass(frozen=True)
 class _Variable:
+    dimensions: tuple[str, ...]
     lengths: tuple[int, ...]
     attributes: dict[str, Any]
     dtype: np.dtype
@@ -57,15 +59,34 @@ class ClassicFile(Container):
     def open(self, name: str, reading: Reading) -> Source:
         variable = self._variables[name]
         number_type(variable.dtype)
-        lengths = (self._records, *variable.lengths[1:]) if variable.has_records else variable.lengths
+        lengths = self._lengths(variable)
         axes = matrix_axes(lengths, reading)
         pitch = self._record_bytes if variable.has_records and axes[0] == 0 else None
         shape = tuple(lengths[axis] for axis in axes)
         stored = RawArray(self._file.fileno(), variable.offset, shape, variable.dtype, pitch)
-        return netcdf.unpacked(stored, variable.attributes | {netcdf.IS_NETCDF: True}, name, reading)
+        attributes = {key: value for key, value in variable.attributes.items() if netcdf.is_convention(key)}
+        return netcdf.unpacked(stored, attributes | {netcdf.IS_NETCDF: True}, name, reading)
+
+    def labels(self, name: str, axis: int, reading: Reading) -> Labels | None:
+        """A coordinate variable has the name of its dimension. Text takes a second dimension."""
+        axes = matrix_axes(self._lengths(self._variables[name]), Reading())
+        dimension = self._variables[name].dimensions[axes[axis]] if axis < len(axes) else ""
+        found = self._variables.get(dimension)
+        if not found or dimension == name or found.dimensions[:1] != (dimension,):
+            return None
+        if found.dtype.kind != "S":
+            vector = self.open(dimension, Reading())
+            return netcdf.coordinates(dimension, vector, found.attributes) if vector.is_vector else None
+        pitch = self._record_bytes if found.has_records else None
+        letters = RawArray(self._file.fileno(), found.offset, self._lengths(found), np.dtype(np.uint8), pitch)
+        length, width = letters.shape
+        return from_vector(dimension, length, lambda span: letters.block(span, slice(0, width)).view("S1"))
 
     def close(self) -> None:
         self._file.close()
+
+    def _lengths(self, variable: _Variable) -> tuple[int, ...]:
+        return (self._records, *variable.lengths[1:]) if variable.has_records else variable.lengths
 
 
 class _Header:
@@ -79,25 +100,27 @@ class _Header:
         self.is_streamed = (
             self.records == 256**self._count_bytes - 1
         )  # The writer could not go back to count.
-        self._lengths = [(self._name(), self._count())[1] for _ in self._list(_DIMENSIONS)]
+        self._dimensions = [(self._name(), self._count()) for _ in self._list(_DIMENSIONS)]
         self._attributes()
         self.variables = {self._name(): self._variable() for _ in self._list(_VARIABLES)}
 
     def _variable(self) -> _Variable:
         dimensions = np.frombuffer(self._bytes(self._count() * self._count_bytes), f">u{self._count_bytes}")
-        if (dimensions >= len(self._lengths)).any():
+        if (dimensions >= len(self._dimensions)).any():
             raise Damaged("a variable has a dimension that the header lacks")
         attributes, dtype = self._attributes(), self._type()
         self._count()  # Its size in bytes, which the shape gives too, and without overflowing.
         offset = int.from_bytes(self._bytes(4 if self.version == 1 else 8))
-        return _Variable(tuple(self._lengths[index] for index in dimensions), attributes, dtype, offset)
+        own = [self._dimensions[index] for index in dimensions]
+        names, lengths = tuple(name for name, _ in own), tuple(length for _, length in own)
+        return _Variable(names, lengths, attributes, dtype, offset)
 
     def _attributes(self) -> dict[str, Any]:
         attributes = {}
         for _ in self._list(_ATTRIBUTES):
             name, dtype = self._name(), self._type()
             content = self._bytes(self._count() * dtype.itemsize)
-            if netcdf.is_convention(name):
+            if netcdf.is_convention(name) or name in MEANING:
                 attributes[name] = (
                     content.rstrip(b"\0") if dtype.kind == "S" else np.frombuffer(content, dtype)
                 )

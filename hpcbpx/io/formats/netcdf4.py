@@ -8,9 +8,11 @@ import numpy as np
 from hpcbpx.io.formats import netcdf
 from hpcbpx.io.formats.hdf5_array import Hdf5Array
 from hpcbpx.io.formats.hdf5_attributes import conventions_of
-from hpcbpx.io.formats.hdf5_objects import text_attribute
+from hpcbpx.io.formats.hdf5_objects import decode, stated_shape, text_attribute
 from hpcbpx.io.formats.hdf5_virtual import VirtualCells
-from hpcbpx.io.source import NotAMatrix, Reading, Source, matrix_shape
+from hpcbpx.io.labels import Labels, from_vector
+from hpcbpx.io.scales import MARK
+from hpcbpx.io.source import NotAMatrix, Reading, Source, matrix_axes, matrix_shape
 
 
 def is_bare_dimension(item: h5py.HLObject) -> bool:
@@ -35,6 +37,25 @@ def open_variable(dataset: h5py.Dataset, reading: Reading, part: str = "") -> So
     if isinstance(array.cells, VirtualCells):
         attributes = _with_those_of_sources(attributes, array.cells, dataset.dtype, reading)
     return netcdf.unpacked(stored, attributes, part, reading)
+
+
+def labels(dataset: h5py.Dataset, axis: int) -> Labels | None:
+    """The first dimension scale along an axis of the matrix. NetCDF-4 keeps its coordinates in those."""
+    if "DIMENSION_LIST" not in dataset.attrs:
+        return None
+    axes = matrix_axes((stated_shape(dataset) or ()) + dataset.dtype.shape, Reading())
+    if axis >= len(axes) or axes[axis] >= dataset.ndim:
+        return None
+    dimension = dataset.dims[axes[axis]]
+    for scale in dimension.values():
+        if is_bare_dimension(scale) or scale.ndim != 1 + (scale.dtype == "S1" and scale.ndim == 2):
+            continue
+        own_name = text_attribute(scale, "long_name") if MARK in scale.attrs else dimension.label
+        name = own_name or decode(scale.name or "").rpartition("/")[2]
+        if scale.dtype.kind in "iuf":
+            return netcdf.coordinates(name, open_variable(scale, Reading()), scale.attrs)
+        return from_vector(name, len(scale), scale.__getitem__)
+    return None
 
 
 def _with_those_of_sources(

@@ -1,5 +1,6 @@
 """PLINK 1 genotypes: a .bed file of two bits a cell, a .bim that lists variants, and a .fam of samples."""
 
+import math
 import os
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from hpcbpx.io.formats.missing import replacement, type_with_missing
 from hpcbpx.io.formats.raw import RawArray
+from hpcbpx.io.labels import Labels, from_items
 from hpcbpx.io.source import SLAB_BYTES, Container, Damaged, Reading, Source, Unreadable, cast, cuts, slabs
 
 _HEADER_BYTES = 3
@@ -38,6 +40,14 @@ class BedFile(Container):
         reading.note("PLINK: variants × samples, counting the first allele of the .bim")
         return Genotypes(self._file.fileno(), bim, fam, mode == b"\1", reading)
 
+    def labels(self, name: str, axis: int, reading: Reading) -> Labels:
+        if not axis:
+            return from_items("variant", map(_variant_name, _records(_beside(self._path, ".bim"))))
+        samples = [(fields[0], fields[1]) for fields in _records(_beside(self._path, ".fam"))]
+        own = [sample for _, sample in samples]
+        # A sample's own name need be unique only within its family.
+        return from_items("sample", own if len(set(own)) == len(own) else samples)
+
     def close(self) -> None:
         self._file.close()
 
@@ -62,7 +72,9 @@ class Genotypes(Source):
         reading.uses_fill = True
         self.dtype = np.dtype(np.int8)
         wider = type_with_missing(self.dtype, reading)
-        if wider != self.dtype and not reading.is_survey:
+        if math.isnan(reading.fill or 0):  # The caller wants floats, whether or not a cell is missing.
+            self.dtype = wider
+        elif wider != self.dtype and not reading.is_survey:
             if str(bim) not in reading.has_missing:
                 reading.has_missing[str(bim)] = self._search_for_missing()
             if reading.has_missing[str(bim)]:
@@ -135,6 +147,11 @@ def _records(path: Path) -> Iterator[list[bytes]]:
             if len(fields) < 2:
                 raise Unreadable(f"has a damaged {path.name}: line {number} has one field, and needs six")
             yield fields
+
+
+def _variant_name(fields: list[bytes]) -> bytes:
+    """A variant that has no name goes by its chromosome and position."""
+    return b"%s:%s" % (fields[0], fields[-3]) if fields[1] == b"." and len(fields) > 4 else fields[1]
 
 
 def _count_records(path: Path) -> int:
