@@ -65,8 +65,9 @@ class Sink(Protocol):
     def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
         """Propose the shape of C's tiles; return the one to use, which is the old one on resuming."""
 
-    def has(self, rows: slice, columns: slice) -> bool:
-        """Whether an earlier run has written this tile."""
+    @property
+    def done(self) -> list[Box]:
+        """The rectangles that are stored already. An earlier run may have cut C in another way."""
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
         """Hear that these rows of the tile are final. More may follow, and at last `write` brings all."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hpcbpx.matrix import Matrix, Sink, Unfinished
+from hpcbpx.matrix import Box, Matrix, Sink, Unfinished
 from hpcbpx.plan.tiling import Symmetry, spans
 
 _CACHED_SIDE = 256
@@ -116,8 +116,9 @@ class ArraySink:
     def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
         return tile
 
-    def has(self, rows: slice, columns: slice) -> bool:
-        return False
+    @property
+    def done(self) -> list[Box]:
+        return []
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
         """Does nothing, since `write` can take over a whole tile without a copy."""
@@ -144,8 +145,9 @@ class TransposedSink:
     def begin(self, tile: tuple[int, int]) -> tuple[int, int]:
         return self.sink.begin(tile[::-1])[::-1]
 
-    def has(self, rows: slice, columns: slice) -> bool:
-        return self.sink.has(columns, rows)
+    @property
+    def done(self) -> list[Box]:
+        return [(left, right, top, bottom) for top, bottom, left, right in self.sink.done]
 
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
         """Does nothing: these rows are columns of C, which would be slow to write to a file."""

@@ -23,7 +23,7 @@ from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
 from hpcbpx.plan.pieces import A
 from hpcbpx.plan.rounds import budget_for
-from hpcbpx.plan.tiling import Tile, Tiling
+from hpcbpx.plan.tiling import Tile, Tiling, remaining
 from hpcbpx.plan.work import Shape
 from hpcbpx.statistics.base import Transformed
 from hpcbpx.statistics.transform import finish_tile
@@ -92,21 +92,19 @@ class Product:
         self._began = self._coordinator.link.now()
         sink = TransposedSink(sink) if self.setting.swapped else sink
         tiling = self._agree_on_tiles(sink)
-        saved = sink.restore()
+        saved, done = sink.restore(), np.array(sink.done)
         try:
-            for index, tile in enumerate(tiling):
-                lacks_image = tile.mirrored and not sink.has(tile.columns, tile.rows)
-                lacks_tile = not sink.has(tile.rows, tile.columns)
-                if lacks_tile or lacks_image:
-                    of_whole = partial(_report_part, on_progress, index, 1, len(tiling))
+            for index, whole_tile in enumerate(tiling):
+                parts = list(remaining(whole_tile, done))
+                for number, tile in enumerate(parts, index * len(parts)):
+                    of_whole = partial(_report_part, on_progress, number, 1, len(tiling) * len(parts))
                     values = self._sum_rounds(tiling, tile, saved, sink, of_whole)
                     with self.phase("multiply"):
                         self.undefined |= self._finish(tile.rows, tile.columns, values)
                     with self.phase("write"):
-                        if lacks_image:
+                        if tile.mirrored:
                             sink.write(tile.columns, tile.rows, mirror_image(values, tile.symmetry))
-                        if lacks_tile:
-                            sink.write(tile.rows, tile.columns, values)
+                        sink.write(tile.rows, tile.columns, values)
                     del values
         finally:
             self._staging.release_all()

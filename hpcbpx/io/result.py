@@ -108,10 +108,6 @@ class ResultFile:
             self._tile = rows, columns
         return self._tile
 
-    def has(self, rows: slice, columns: slice) -> bool:
-        edges = np.array(box_of(rows, columns))
-        return bool(self.done) and bool(coverage(self.done, edges[:2], edges[2:]).all())
-
     def write_ahead(self, rows: slice, columns: slice, first_rows: np.ndarray) -> None:
         if self._places:
             return

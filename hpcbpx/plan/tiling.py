@@ -72,6 +72,9 @@ def remaining(tile: Tile, done: Sequence[Box] | np.ndarray) -> Iterator[Tile]:
 
     A part of a symmetric C counts as stored once its mirror image is stored too.
     """
+    if not len(done):
+        yield tile
+        return
     boxes = np.asarray(done, np.int64).reshape(-1, 4)
     layers = [boxes] if tile.symmetry is Symmetry.NONE else [boxes, boxes[:, [2, 3, 0, 1]]]
     parts = [(tile, layers)]

@@ -55,8 +55,7 @@ def test_a_checkpoint_that_has_a_tile_but_not_its_mirror_image_is_completed():
             self.array[:16], self.array[16:] = a[:, :16].conj().T @ a, np.nan
             return 16, 16
 
-        def has(self, rows, columns):
-            return rows.start == 0
+        done = ((0, 16, 0, 32),)
 
     sink, matrix = Checkpoint((32, 32), a.dtype), ArrayMatrix(a)
     Product(cluster(2), matrix, matrix, Options(conjugate=True)).run(sink)
