@@ -1,7 +1,7 @@
 """The dispatcher: which group computes what next, and who is its master.
 
 Like the scheduler it takes events and returns commands, and has no array, clock, file or MPI. Tasks wait in a
-queue, and are cut to size as they are handed out. Two tasks are therefore apart, or one lies within the other.
+queue, and are cut to size as they are handed out. So two tasks are apart, or one lies within the other.
 """
 
 import itertools
