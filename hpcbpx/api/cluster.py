@@ -1,15 +1,17 @@
 """The public calls: `multiply` and `Cluster`."""
 
 import contextlib
+import os
 import threading
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, Unpack, overload
 
 import numpy as np
 
 from hpcbpx.api.communicator import choose_communicator
 from hpcbpx.api.handle import Handle
+from hpcbpx.api.keywords import FileName, Keywords
 from hpcbpx.api.nodes import Nodes, one_process
-from hpcbpx.api.operands import read_both
+from hpcbpx.api.operands import check_fill, describe_both
 from hpcbpx.api.own_ranks import OwnRanks
 from hpcbpx.api.products import Products
 from hpcbpx.api.resident import Resident
@@ -20,16 +22,20 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _NOT_OPEN = "this Cluster is not open here; use it on rank 0, inside its with block"
+_SAME_AS_A: Any = type("SameAsA", (), {"__repr__": lambda _: "a"})()
 _locks_by_communicator: dict[int, contextlib.AbstractContextManager[object]] = {}
 
 
 def multiply(
     a: Any = None,
-    b: Any = None,
+    b: Any = _SAME_AS_A,
     *,
     comm: "MPI.Intracomm | None" = None,
     ranks_per_node: int | None = None,
-    **options: Any,
+    out: FileName | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    **options: Unpack[Keywords],
 ) -> np.ndarray | None:
     """Return AᵀB on rank 0 and None on the other ranks. All ranks of `comm` must call it.
 
@@ -39,7 +45,7 @@ def multiply(
     shared = Cluster(comm, ranks_per_node=ranks_per_node, **options)
     shared._errors_are_shared = True
     with _one_thread_at_a_time(choose_communicator(comm)), shared as cluster:
-        return None if cluster is None else cluster.multiply(a, b)
+        return None if cluster is None else cluster._multiply(a, b, out, overwrite, resume, options)
 
 
 def _one_thread_at_a_time(comm: "MPI.Intracomm | None") -> contextlib.AbstractContextManager[object]:
@@ -63,7 +69,7 @@ class Cluster:
         *,
         ranks: int | None = None,
         ranks_per_node: int | None = None,
-        **options: Any,
+        **options: Unpack[Keywords],
     ) -> None:
         self._comm = comm
         self._ranks = ranks
@@ -127,21 +133,63 @@ class Cluster:
             note_exception(error)
         self._close(None)
 
-    def multiply(self, a: Any, b: Any, **options: Any) -> np.ndarray:
-        """Return AᵀB. A 1-D operand is one column, and passing the same array twice is a Gram matrix.
+    @overload
+    def multiply(
+        self, a: Any, b: Any = ..., *, out: None = None, **options: Unpack[Keywords]
+    ) -> np.ndarray: ...
 
-        The keywords mirror the command's options: tolerate, scheme, code, layout, encode_on, no_transpose,
-        conjugate, modulus, memory, straggle, timeout and relay.
+    @overload
+    def multiply(
+        self,
+        a: Any,
+        b: Any = ...,
+        *,
+        out: FileName,
+        overwrite: bool = False,
+        resume: bool = False,
+        **options: Unpack[Keywords],
+    ) -> None: ...
+
+    def multiply(
+        self,
+        a: Any,
+        b: Any = _SAME_AS_A,
+        *,
+        out: FileName | None = None,
+        overwrite: bool = False,
+        resume: bool = False,
+        **options: Unpack[Keywords],
+    ) -> np.ndarray | None:
+        """Return AᵀB, or the statistic of their columns. B is A if it is left out.
+
+        An operand is an array, a SciPy sparse array, or "FILE[:DATASET]" as the command takes it. A 1-D
+        operand is one column. With `out`, the result goes to that HDF5 "FILE[:DATASET]" instead.
+        The keywords mirror the command's options.
         """
+        return self._multiply(a, b, out, overwrite, resume, options)
+
+    def load(self, a: Any, **options: Unpack[Keywords]) -> Resident:
+        """Leave A, encoded, on the nodes. The operand and the options are those of `multiply`."""
         chosen = self._defaults.updated(options)
-        return self._open().call(Products.multiply, *read_both(a, b, chosen), chosen)
+        check_fill(options, a)
+        return Resident(self._open(), a, chosen)
 
-    def load(self, a: Any, *, fill: float | None = None, **options: Any) -> Resident:
-        """Leave A, encoded, on the nodes. It is an array, or "FILE[:DATASET]" as the command takes it.
-
-        `fill` replaces a file's missing cells. The other keywords are those of `multiply`.
-        """
-        return Resident(self._open(), a, self._defaults.updated(options), fill)
+    def _multiply(
+        self, a: Any, b: Any, out: FileName | None, overwrite: bool, resume: bool, options: Keywords
+    ) -> np.ndarray | None:
+        chosen, products = self._defaults.updated(options), self._open()
+        b = a if b is _SAME_AS_A else b
+        check_fill(options, a, b)
+        if out is None:
+            if overwrite or resume:
+                raise InputError("overwrite and resume apply to a result in a file; name one with out=")
+            return products.call(Products.multiply, *describe_both(a, b, chosen), chosen)
+        if not isinstance(out, str | os.PathLike):
+            raise InputError(f'out must name a file, as in out="C.h5", and is a {type(out).__name__}')
+        products.call(
+            Products.write, *describe_both(a, b, chosen), chosen, os.fsdecode(out), overwrite, resume
+        )
+        return None
 
     def _open(self) -> Handle[Products]:
         nodes = self._nodes

@@ -1,40 +1,100 @@
-"""Turn the objects that a program passes into the two matrices of a product."""
+"""Turn the objects that a program passes into the two matrices of a product.
 
+`describe_both` runs in the user's process, and `opened` in the master's, which may be another.
+"""
+
+import contextlib
+import os
 import sys
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+import numpy as np
+
+from hpcbpx.caller import warn
 from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.errors import InputError
 from hpcbpx.io.in_memory import as_array
+from hpcbpx.io.operands import Operand, open_operand
+from hpcbpx.io.scipy_matrix import ScipyMatrix, is_sparse
+from hpcbpx.matrix import Matrix
 from hpcbpx.options import Options
 
+Given = Matrix | str
+"""An operand in memory, or the name of one in a file."""
 
-def read_both(a: Any, b: Any, options: Options) -> tuple[ArrayMatrix, ArrayMatrix]:
+
+def describe_both(a: Any, b: Any, options: Options) -> tuple[Given, Given]:
     """An object that is both operands is read once. For a Gram matrix, one matrix is returned twice."""
-    array = as_array("A", a)
-    left = read_left(array, options)
-    right = read_right(left.shape, array if _are_one(a, b) else b, options)
-    return left, left if left.array.__array_interface__ == right.array.__array_interface__ else right
+    left = describe("A", a, options, options.no_transpose)
+    if _are_one(a, b):
+        if not options.no_transpose:
+            return left, left
+        b = left.array.T if isinstance(left, ArrayMatrix) else b
+    right = describe("B", b, options)
+    if isinstance(left, ArrayMatrix) and isinstance(right, ArrayMatrix):
+        return left, left if left.array.__array_interface__ == right.array.__array_interface__ else right
+    return left, right
 
 
-def read_left(a: Any, options: Options) -> ArrayMatrix:
-    array = as_array("A", a)
-    return ArrayMatrix(array.T if options.no_transpose else array)
+def describe(name: str, value: Any, options: Options, transpose: bool = False) -> Given:
+    """A file is not opened yet, so it is `opened` that transposes it."""
+    if isinstance(value, str | os.PathLike):
+        return os.fsdecode(value)
+    if is_sparse(value):
+        return ScipyMatrix(name, value, transpose)
+    array = as_array(name, value, options.missing_value)
+    return ArrayMatrix(array.T if transpose else array)
 
 
-def read_right(left_shape: tuple[int, int], b: Any, options: Options) -> ArrayMatrix:
-    right = ArrayMatrix(as_array("B", b))
-    _check_shapes(left_shape, right.shape, options.no_transpose)
-    return right
+@contextlib.contextmanager
+def opened(a: Given, b: Given, options: Options) -> Iterator[tuple[Matrix, Matrix]]:
+    """The two matrices, with the depth along their rows. What the readers warn of is passed on at the end."""
+    with contextlib.ExitStack() as files:
+
+        def matrix_of(given: Given, transpose: bool) -> Matrix:
+            if not isinstance(given, str):
+                return given
+            return files.enter_context(open_operand(given, transpose=transpose, fill=options.missing_value))
+
+        left = matrix_of(a, options.no_transpose)
+        right = left if a is b and not options.no_transpose else matrix_of(b, False)
+        if isinstance(left, Operand) and isinstance(right, Operand) and left.identity == right.identity:
+            right = left
+        check_shapes(left.shape, right.shape, options.no_transpose)
+        yield left, right
+        pass_on_warnings([left] if left is right else [left, right])
 
 
-def _are_one(a: Any, b: Any) -> bool:
-    """h5py makes a new handle at each `file[name]`, and the handles of one dataset compare equal."""
-    h5py = sys.modules.get("h5py")
-    return a is b or bool(h5py and type(a) is type(b) is h5py.Dataset and a and b and a == b)
+def read_whole(name: str, value: Any, options: Options) -> np.ndarray:
+    """Any kind of operand as an array."""
+    given = describe(name, value, options)
+    if isinstance(given, ArrayMatrix):
+        return given.array
+    with opened(given, given, Options(fill=options.missing_value)) as (matrix, _):
+        return matrix.read(slice(0, matrix.shape[0]), slice(0, matrix.shape[1]))
 
 
-def _check_shapes(a: tuple[int, int], b: tuple[int, int], no_transpose: bool) -> None:
+def pass_on_warnings(matrices: Iterable[Matrix]) -> None:
+    for operand in matrices:
+        if isinstance(operand, Operand):
+            for note in operand.notes:
+                if note.startswith("warning: "):
+                    warn(f"{operand.label}: {note.removeprefix('warning: ')}")
+
+
+def check_fill(keywords: Mapping[str, Any], *operands: Any) -> None:
+    """A number would change nothing in a plain array, where the user may hope that it replaces NaN."""
+    fill = keywords.get("fill")
+    if fill not in (None, "mean") and all(type(x) is np.ndarray or is_sparse(x) for x in operands):
+        raise InputError(
+            f"fill={fill!r} replaces the cells that a file, a frame or a mask marks as missing, and a plain "
+            "array has none; replace NaN with numpy.nan_to_num, or give fill='mean'"
+        )
+
+
+def check_shapes(a: tuple[int, int], b: tuple[int, int], no_transpose: bool) -> None:
+    """Both have the depth along their rows."""
     if a[0] != b[0]:
         need = "A·B needs as many columns in A" if no_transpose else "AᵀB needs as many rows in A"
         remedy = f"; they would fit with no_transpose={not no_transpose}" if a[1] == b[0] else ""
@@ -42,3 +102,9 @@ def _check_shapes(a: tuple[int, int], b: tuple[int, int], no_transpose: bool) ->
         raise InputError(
             f"the shapes do not match: A is {given} and B is {b}, but {need} as rows in B{remedy}"
         )
+
+
+def _are_one(a: Any, b: Any) -> bool:
+    """h5py makes a new handle at each `file[name]`, and the handles of one dataset compare equal."""
+    h5py = sys.modules.get("h5py")
+    return a is b or bool(h5py and type(a) is type(b) is h5py.Dataset and a and b and a == b)

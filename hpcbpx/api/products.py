@@ -5,10 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from hpcbpx.engine.arrays import ArrayMatrix
+from hpcbpx.api.operands import Given, opened
+from hpcbpx.caller import warn
 from hpcbpx.engine.coordinator import Coordinator
+from hpcbpx.engine.file_job import FileJob
 from hpcbpx.engine.in_memory import run_in_memory
 from hpcbpx.engine.product import Product
+from hpcbpx.engine.report import failure_warnings
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.options import Options
 from hpcbpx.statistics.transform import transformed
@@ -33,9 +36,22 @@ class Products:
             self._made = make, make()
         return self._made[1]
 
-    def multiply(self, a: ArrayMatrix, b: ArrayMatrix, options: Options) -> np.ndarray:
-        with fitted_blas(self.blas_threads):
-            result, self.make_report = run_in_memory(
-                Product(self.coordinator, *transformed(a, b, options, self.coordinator.threads))
-            )
+    def multiply(self, a: Given, b: Given, options: Options) -> np.ndarray:
+        with opened(a, b, options) as matrices, fitted_blas(self.blas_threads):
+            product = Product(self.coordinator, *transformed(*matrices, options, self.coordinator.threads))
+            result, self.make_report = run_in_memory(product)
         return result
+
+    def write(self, a: Given, b: Given, options: Options, out: str, overwrite: bool, resume: bool) -> None:
+        with (
+            opened(a, b, options) as matrices,
+            fitted_blas(self.blas_threads),
+            FileJob(self.coordinator, *matrices, options, out, overwrite=overwrite, resume=resume) as job,
+        ):
+            for message in job.warnings:
+                warn(message)
+            job.run()
+            report = job.publish({})
+        self.make_report = lambda: report
+        for message in job.product.undefined.warnings() + failure_warnings(report):
+            warn(message)

@@ -1,7 +1,7 @@
 """Operands that a Python program passes as objects.
 
 An open dataset or variable is read with the checks and conventions of its file. Missing cells in it, or in a
-frame, become NaN with a warning. An array with masked cells is refused.
+frame, become NaN with a warning. An array with masked cells is refused, unless a value is given for them.
 """
 
 import sys
@@ -14,17 +14,20 @@ import numpy as np
 from hpcbpx.caller import warn
 from hpcbpx.errors import InputError
 from hpcbpx.io.formats import netcdf
-from hpcbpx.io.formats.missing import replacement
+from hpcbpx.io.formats.missing import replacement, type_with_missing
 from hpcbpx.io.source import InMemory, NotAMatrix, Reading, Source, naming, squeezed
 
 _SCALARS = (int, float, complex, np.generic)
 
 
-def as_array(name: str, value: Any) -> np.ndarray:
-    """Return the operand `name` with two dimensions, without a copy if it is an array."""
+def as_array(name: str, value: Any, fill: float | None = None) -> np.ndarray:
+    """Return the operand `name` with two dimensions, without a copy if it is an array.
+
+    `fill` replaces the cells that are missing or masked.
+    """
     if value is None:
         raise InputError(f"{name} is None on rank 0; pass the arrays there")
-    reading = Reading(remedy="pass an array in which they are replaced")
+    reading = Reading(fill, remedy="pass an array in which they are replaced")
     array = _convert(name, value, reading)
     if array.ndim not in (1, 2):
         try:
@@ -40,6 +43,9 @@ def as_array(name: str, value: Any) -> np.ndarray:
 def _convert(name: str, value: Any, reading: Reading) -> np.ndarray:
     if type(value) is np.ndarray:
         return value
+    if reading.fill is not None and _is_a(value, "numpy.ma", "MaskedArray") and value.dtype.kind in "biufc":
+        dtype = type_with_missing(value.dtype, reading)
+        return np.asarray(value.astype(dtype).filled(replacement(dtype, reading)))
     if _is_a(value, "h5py", "Dataset"):
         return _from_dataset(name, value, reading)
     if _is_a(value, "netCDF4", "Variable") or _is_a(value, "scipy.io", "netcdf_variable"):

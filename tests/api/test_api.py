@@ -4,7 +4,6 @@ import sys
 
 import numpy as np
 import pytest
-import scipy.sparse
 
 import hpcbpx
 from tests.api.forms import FORMS
@@ -97,7 +96,6 @@ def test_warning_points_at_the_caller():
         (np.ones((4, 2, 2)), r"shape \(4, 2, 2\)"),
         (3.0, r"shape \(\)"),
         ([[1, 2], [3]], "not an array"),
-        (scipy.sparse.csr_matrix(A), "csr_matrix; pass a dense"),
         (np.ma.masked_less(A, 1), "masked"),
         (A.astype(str), "<U32"),
         (A.astype(object), "object"),
