@@ -17,7 +17,7 @@ SCHEMES = ("mojette", "array", "product", "polynomial", "matdot", "replication",
 CHOICES = {
     "scheme": SCHEMES,
     "layout": ("strips", "grid"),
-    "encode_on": ("nodes", "master"),
+    "encode_on": ("auto", "nodes", "master"),
     "relay": ("auto", "on", "off"),
     "statistic": ("covariance", "correlation", "cosine", "relationship"),
 }
@@ -32,7 +32,7 @@ class Options:
     scheme: str = "mojette"
     code: str | None = None
     layout: str = "strips"
-    encode_on: str = "nodes"
+    encode_on: str = "auto"
     no_transpose: bool = False
     conjugate: bool = False
     modulus: int | None = None

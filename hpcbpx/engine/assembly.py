@@ -88,7 +88,9 @@ class Assembly:
             return coded
         rows = self._operands[piece.operand].values[piece.depth.start : piece.depth.stop]
         packed = pack_columns(rows, piece.columns, self.scales(piece.operand))
-        if piece.operand == self._plan.problem.b_operand and not self._plan.summed:
+        if piece.operand == self._plan.problem.b_operand and not (
+            self._plan.summed or self._plan.problem.streamed
+        ):
             self._broadcast[piece] = packed
         return packed
 

@@ -41,12 +41,15 @@ class Translator:
         match command:
             case events.CancelJobs():
                 order = messages.Cancel(list(command.tickets))
-            case events.SendPiece(_, ticket, piece, offset):
-                order = messages.Load(ticket, self.round, self._location(piece, offset))
-            case events.RelayPiece(rank, ticket, piece, offset, source, source_ticket, source_offset):
-                target, copy = self._location(piece, offset), self._location(piece, source_offset)
+            case events.AskForLife():
+                order = messages.Ping(command.ticket, self.round)
+            case events.SendPiece(_, ticket, piece, offset, part):
+                target = self._location(piece, offset) if part is None else _bytes_at(offset, part)
+                order = messages.Load(ticket, self.round, target, is_slice=part is not None)
+            case events.RelayPiece(rank, ticket, _, offset, part, source, source_ticket, source_offset):
+                target, copy = _bytes_at(offset, part), _bytes_at(source_offset, part)
                 return [
-                    (rank, messages.Load(ticket, self.round, target, source)),
+                    (rank, messages.Load(ticket, self.round, target, source, is_slice=True)),
                     (source, messages.Forward(source_ticket, self.round, copy, rank, ticket)),
                 ]
             case events.ReadPiece(_, ticket, block, offset):
@@ -96,3 +99,7 @@ class Translator:
         if self.plan.is_sparse(piece):
             return Location.packed(offset, (1, self.plan.size_of(piece)), np.dtype(np.uint8))
         return Location.packed(offset, piece.shape, self.plan.problem.arithmetic.operand_type)
+
+
+def _bytes_at(offset: int, part: range) -> Location:
+    return Location.packed(offset + part.start, (1, len(part)), np.dtype(np.uint8))

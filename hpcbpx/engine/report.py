@@ -18,6 +18,7 @@ LARGEST_REPORT = 256 << 20
 """A stored report is read whole. That of a million ranks has about 20 MiB."""
 SLOW = 0.6
 """A node is called slow below this share of the median speed."""
+_SLOWER_THAN_CORES = 0.5
 
 
 def plain_operations(shape: Shape, arithmetic: Arithmetic) -> float:
@@ -69,17 +70,27 @@ def _node_details(state: State, setting: Setting, tally: Tally) -> list[dict[str
     rates = {node: work / max(tally.node_seconds[node], 1e-9) for node, work in tally.node_work.items()}
     typical = statistics.median_high(rates.values()) if rates else 1.0
     culprits = blame.culprits(state)
+    on_network, usual = len({node.host for node in setting.nodes}) > 1, state.network.typical_rate
     details = []
     for index, node in enumerate(setting.nodes):
         workers, speed = [state.workers[rank] for rank in node.ranks], rates.get(index, 0.0) / typical
+        link = state.network.link_of(node).inbound
+        # A slow core also takes its pieces in slowly, which is not the link's fault.
+        slow_link = (
+            on_network
+            and state.network.is_slow(link)
+            and link.rate < _SLOWER_THAN_CORES * (speed or 1) * usual
+        )
         details.append(
             {
                 "node": index,
                 "host": node.host,
                 "ranks": list(node.ranks),
-                "state": _state_of(state, workers, speed, culprits).value,
+                "state": _state_of(state, workers, speed, slow_link, culprits).value,
                 "speed": speed,
                 "gflops_per_rank": rates.get(index, 0.0) / 1e9,
+                "link_bytes_per_second": link.rate,
+                "slow_link": slow_link,
                 "failures": [
                     {"rank": each.rank, "traceback": each.failure} for each in workers if each.failure
                 ],
@@ -88,12 +99,16 @@ def _node_details(state: State, setting: Setting, tally: Tally) -> list[dict[str
     return details
 
 
-def _state_of(state: State, workers: list[Worker], speed: float, culprits: set[int]) -> NodeState:
+def _state_of(
+    state: State, workers: list[Worker], speed: float, slow_link: bool, culprits: set[int]
+) -> NodeState:
     if any(worker.rank in culprits for worker in workers):
         return NodeState.FAULTY
     if all(worker.failure for worker in workers):
         return NodeState.LOST
-    unheard = not speed and any(worker.batches for worker in workers)
+    unheard = not speed and not slow_link and any(worker.jobs for worker in workers)
     if unheard or all(worker.failure or timing.is_silent(state, worker) for worker in workers):
         return NodeState.SILENT
-    return NodeState.IDLE if not speed else NodeState.SLOW if speed < SLOW else NodeState.OK
+    if slow_link or 0 < speed < SLOW:
+        return NodeState.SLOW
+    return NodeState.OK if speed else NodeState.IDLE

@@ -50,6 +50,8 @@ class RoundRun:
         self._round, self._numbers, self._tally = round_, numbers, tally
         self._translator = Translator(self._scheduler.state.round_number + 1, round_.plan, access)
         self._checks: deque[events.Check] = deque()
+        self._sliced: dict[Piece, tuple[np.ndarray, int]] = {}
+        """The bytes of the pieces whose slices are going out, and how many of them have gone."""
 
     def play(self, on_progress: Callable[[float], None] | None) -> None:
         link, scheduler = self._link, self._scheduler
@@ -93,18 +95,29 @@ class RoundRun:
                     raise RunError(command.message, *command.details)
 
     def _send(self, commands: list[events.RoundOrder]) -> None:
-        pieces = {
-            (each.rank, each.ticket): each.piece for each in commands if isinstance(each, events.SendPiece)
-        }
+        pieces = {(each.rank, each.ticket): each for each in commands if isinstance(each, events.SendPiece)}
         addressed = [pair for command in commands for pair in self._translator.orders_for(command)]
+        if self._round.streamed:  # one message for each rank
+            addressed.sort(key=lambda pair: pair[0])
         # Packing takes time. Keep the scheduler's order, in which all first batches precede the second ones.
         for rank, pairs in itertools.groupby(addressed, lambda pair: pair[0]):
             orders = [order for _, order in pairs]
             tickets = tuple(order.ticket for order in orders if isinstance(order, Job))
             packers: dict[int, Callable[[], np.ndarray]] = {
-                ticket: partial(self._numbers.pack, pieces[rank, ticket])
+                ticket: partial(self._pack, pieces[rank, ticket])
                 for ticket in tickets
                 if (rank, ticket) in pieces
             }
             self._link.send(rank, orders, packers)
             self._scheduler.handle(events.OrdersLeft(self._link.now(), rank, tickets))
+
+    def _pack(self, command: events.SendPiece) -> np.ndarray:
+        piece, part = command.piece, command.part
+        if part is None:
+            return self._numbers.pack(piece)
+        if piece not in self._sliced:
+            self._sliced[piece] = self._numbers.pack(piece).reshape(1, -1).view(np.uint8), 0
+        packed, sent = self._sliced.pop(piece)
+        if sent + len(part) < packed.size:
+            self._sliced[piece] = packed, sent + len(part)
+        return packed[:, part.start : part.stop]

@@ -12,7 +12,7 @@ from hpcbpx.plan.tiling import Symmetry, Tiling
 from hpcbpx.plan.work import Plan, Problem, Shape
 from hpcbpx.scheduler.events import Round
 
-_RELAY_FROM_HOSTS = 3
+_LEAST_STREAMED_BYTES = 4 << 20  # smaller operands are there before a reply could ask for a relay
 _SWAP_RATIO = 4
 # In larger rounds on a slow link, the nodes that are served last look slow, and their parts are sent twice.
 _REMAINDER_BYTES_PER_NODE = 10 << 20
@@ -51,7 +51,11 @@ class Setting:
         swapped = len(nodes) > 1 and not resident and shape.columns > _SWAP_RATIO * shape.rows
         rows, columns = (shape.columns, shape.rows) if swapped else (shape.rows, shape.columns)
         packed = Shape(*(max(size, 1) for size in (-(-shape.depth // arithmetic.packing), rows, columns)))
-        problem = Problem(packed, arithmetic, tuple(len(node.ranks) for node in nodes), gram, resident)
+        size = packed.depth * (packed.rows + packed.columns) * arithmetic.operand_type.itemsize
+        pays = len({node.host for node in nodes}) > 1 and size >= _LEAST_STREAMED_BYTES
+        streamed = options.relay == "on" or (options.relay == "auto" and pays)
+        sizes = tuple(len(node.ranks) for node in nodes)
+        problem = Problem(packed, arithmetic, sizes, gram, resident, streamed)
         scheme = choose_scheme(options, len(nodes))
         return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
 
@@ -80,7 +84,6 @@ class Setting:
 
     def round(self, plan: Plan, keys: Mapping[int, int], kept: frozenset[int] = frozenset()) -> Round:
         options = self.options
-        many_hosts = len({node.host for node in self.nodes}) >= _RELAY_FROM_HOSTS
         return Round(
             plan,
             self.nodes,
@@ -88,7 +91,6 @@ class Setting:
             self.budget.for_pieces,
             self.budget.for_answer(self.problem.node_sizes),
             kept,
-            encode_on_master=options.encode_on == "master",
-            relay=options.relay == "on" or (options.relay == "auto" and many_hosts),
+            encode_on=options.encode_on,
             timeout=options.timeout,
         )

@@ -60,10 +60,14 @@ class Tally:
                 for segment in (answer.segment for answer in command.answers):
                     self.bytes["received"] += plan.answer_size(segment)
                     self.multiplications += segment.shape[0] * segment.shape[1] * segment.depth
-            case events.SendPiece() | events.RelayPiece() | events.ReadPiece():
+            case events.SendPiece(part=range() as part) | events.RelayPiece(part=part):
+                self.bytes[_WAY_OF[type(command)]] += len(part)
+            case events.SendPiece() | events.ReadPiece():
                 self.bytes[_WAY_OF[type(command)]] += plan.size_of(command.piece)
         match command:
-            case events.SendPiece(piece=CodedBlock() as coded) | events.EncodePiece(piece=coded):
+            case events.SendPiece(piece=CodedBlock() as coded, part=span) if not (span and span.start):
+                self.encoding_additions += coded.additions
+            case events.EncodePiece(piece=coded):
                 self.encoding_additions += coded.additions
 
     def count_verified(self, check: events.Check) -> None:

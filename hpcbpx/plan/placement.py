@@ -13,6 +13,7 @@ _MOST_PANELS = 16
 _LONE_RANK_FACTOR = 8  # its BLAS may have all the host's cores, and needs GEMMs to match
 _BAND_HEIGHT = 1536
 _LEAST_BAND_ENTRIES = 1 << 21
+_LEAST_ROWS_PER_NODE = 500  # a thinner GEMM loses more than a percent
 
 
 def rotated(nodes: int, length: int) -> Placements:
@@ -37,9 +38,15 @@ def panels_of(problem: Problem, width: int = _PANEL_WIDTH) -> list[range]:
 
 
 def row_bands_of(problem: Problem) -> list[range]:
-    """A lone node finishes C band by band, so that the master can write one while the next is computed."""
-    shape = problem.shape
-    count = min(shape.rows // _BAND_HEIGHT, shape.rows * shape.columns // _LEAST_BAND_ENTRIES, _MOST_PANELS)
-    return cut(
-        range(shape.rows), max(count, 1) if len(problem.node_sizes) == 1 and not problem.resident else 1
-    )
+    """C is computed in bands. Work starts when A's first band has come, and writing when C's is done."""
+    shape, nodes, count = problem.shape, len(problem.node_sizes), 1
+    if nodes == 1:
+        count = min(
+            shape.rows // _BAND_HEIGHT, shape.rows * shape.columns // _LEAST_BAND_ENTRIES, _MOST_PANELS
+        )
+    elif problem.streamed:
+        # All of B must come during the first band, so a wide B allows only two.
+        count = min(
+            shape.rows // (_LEAST_ROWS_PER_NODE * nodes), max(_MOST_PANELS // len(panels_of(problem)), 2)
+        )
+    return cut(range(shape.rows), 1 if problem.resident else max(count, 1))

@@ -70,6 +70,8 @@ class Problem:
     """B is A."""
     resident: bool = False
     """A stays on the nodes, so its pieces must not depend on B's width."""
+    streamed: bool = False
+    """The pieces cross a network in slices, so the first ones should be small."""
 
     @property
     def b_operand(self) -> int:

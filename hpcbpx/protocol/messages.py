@@ -118,10 +118,12 @@ class Job:
 
 @dataclass
 class Load(Job):
-    """Receive a piece."""
+    """Receive a piece, or a slice of one."""
 
     target: Place
     source: int = MASTER
+    is_slice: bool = False
+    """No job that needs it is sent before it has arrived, so none waits for it."""
 
     @property
     def is_prompt(self) -> bool:

@@ -60,6 +60,17 @@ class Arena:
             region.pins += 1
         return region
 
+    def place(self, name: Hashable, key: int, size: int) -> Region | None:
+        """Like `pin`, but it neither pins the region nor drops another."""
+        size = -(-size // _ALIGNMENT) * _ALIGNMENT
+        if (
+            name not in self.held
+            and self._gap(size) is not None
+            and (region := self._allocate(name, key, size))
+        ):
+            self.held[name] = region
+        return self.held.get(name)
+
     def drop(self, region: Region) -> None:
         if region.state is not PieceState.DROPPED:
             del self.held[region.name]

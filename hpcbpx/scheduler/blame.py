@@ -11,15 +11,12 @@ from hpcbpx.scheduler.state import State
 
 
 def culprits(state: State) -> set[int]:
-    """The ranks that answered wrongly, except those that may only have been given bad pieces by a culprit."""
+    """The ranks that answered wrongly with pieces that no other such rank had touched.
 
-    def unexcused(suspects: set[int]) -> set[int]:
-        return {
-            rank for rank, routes in state.wrong_answers.items() if not all(via & suspects for via in routes)
-        }
-
-    proven = unexcused(set(state.wrong_answers))
-    return unexcused(proven)
+    Ranks that relayed to each other are all excused. None relays again, so the culprit shows next time.
+    """
+    suspects = set(state.wrong_answers)
+    return {rank for rank, routes in state.wrong_answers.items() if not all(via & suspects for via in routes)}
 
 
 def for_want_of_workers(state: State) -> Fail | None:

@@ -1,12 +1,12 @@
 """Which pieces a node needs, and by which way each should come. These functions only read the state."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from enum import Enum
 
 from hpcbpx.plan.pieces import A, Block, CodedBlock, Piece
-from hpcbpx.plan.work import Role
+from hpcbpx.plan.work import Role, Segment, pieces_of
 from hpcbpx.scheduler import settings, timing
-from hpcbpx.scheduler.records import Kind, Region, Worker
+from hpcbpx.scheduler.records import Batch, Worker
 from hpcbpx.scheduler.state import State
 
 
@@ -14,62 +14,114 @@ class Way(Enum):
     """What to do about a piece that a worker needs."""
 
     USE = "it is there, or will be when the worker comes to its next job"
-    WAIT = "another rank of the node is getting it, or a neighbour will soon have it"
+    WAIT = "it comes in slices, or another rank of the node is getting it"
     ENCODE = "the worker computes it from its sources"
     READ = "the worker reads it from the file"
-    LOAD = "the master sends it"
+    LOAD = "the master sends it whole"
 
 
-Holder = tuple[Worker, Region]
-"""A worker of another node that relays the piece, and where it has it."""
-
-
-def way_of(state: State, worker: Worker, piece: Piece, region: Region) -> Way | Holder:
-    if region.ready or any(job.worker is worker and not job.relayed for job in region.writers):
+def way_of(state: State, batch: Batch, piece: Piece) -> Way:
+    region = batch.regions[piece]
+    if region.ready or any(job.worker is batch.worker and not job.moves_slice for job in region.writers):
         return Way.USE
+    is_encoded = isinstance(piece, CodedBlock) and _has_sources(state, batch, piece)
+    if state.round.streamed and not is_encoded and not _is_readable(state, piece):
+        return Way.WAIT
     if not all(timing.is_stuck(state, job) for job in region.writers):
         return Way.WAIT
-    if isinstance(piece, CodedBlock) and not state.round.encode_on_master:
-        return Way.ENCODE
-    if isinstance(piece, Block) and piece.operand in state.round.readable:
-        return Way.READ
-    open_relays = sum(job.kind is Kind.RELAY_IN for job in worker.jobs.values())
-    if not state.round.relay or open_relays >= settings.MOST_OPEN_RELAYS:
-        return Way.LOAD
-    for holder, copy in state.holders[piece]:
-        if copy.ready and holder.node != worker.node and _can_relay(state, holder):
-            return holder, copy
-    seeds = sum(not timing.is_overdue(state, job) for job in state.seeds[piece])
-    return Way.WAIT if seeds >= settings.SEEDS else Way.LOAD
+    return Way.ENCODE if is_encoded else Way.READ if _is_readable(state, piece) else Way.LOAD
 
 
-def _can_relay(state: State, holder: Worker) -> bool:
-    if not holder.active or holder.rank in state.wrong_answers:
+def streamed(state: State, batch: Batch) -> list[Piece]:
+    """The batch's pieces that come in slices."""
+    return [
+        piece
+        for piece in batch.regions
+        if not _is_readable(state, piece)
+        and not (isinstance(piece, CodedBlock) and _has_sources(state, batch, piece))
+    ]
+
+
+def upcoming(state: State, node: int) -> Iterator[tuple[int, Piece]]:
+    """The pieces that come in slices for the node's next data, each after the number of its cell."""
+    workers = [worker for worker in state.nodes[node] if worker.active]
+    if not workers or state.network.is_slow(state.network.links[node].inbound):
+        return
+    speed = sum(min(timing.rate(state, worker) / state.typical_rate, 1) for worker in workers)
+    ahead, seen = settings.PREFETCH * speed * state.whole_work / len(state.workers), set[Piece]()
+    for progress, share, _ in state.ledger.useful_in(state.ledger.data_queues[node]):
+        segment = Segment(progress.cell, share, 0, share.count)
+        new = [piece for piece in pieces_of([segment]) if piece not in seen]
+        seen.update(new)
+        for piece in needing_room(state, workers[0], new):
+            is_encoded = isinstance(piece, CodedBlock) and is_encoded_on_node(state, workers[0], piece)
+            if not is_encoded and not _is_readable(state, piece):
+                yield progress.cell.number, piece
+        if (ahead := ahead - segment.work) <= 0:
+            return
+
+
+def is_own_data(segment: Segment) -> bool:
+    return segment.share.role is Role.DATA
+
+
+def is_encoded_on_node(state: State, worker: Worker, coded: CodedBlock) -> bool:
+    """By default it is, unless fetching the sources would take longer than the master's summing them."""
+    if state.round.encode_on != "auto":
+        return state.round.encode_on == "nodes"
+    if worker.node in state.network.sources[coded]:  # the master has begun to send it
         return False
-    return not any(
-        job.kind is Kind.RELAY_OUT and timing.is_overdue(state, job) for job in holder.jobs.values()
-    )
+    absent = [
+        source
+        for source in coded.sources
+        if not (state.region_of(worker, source) or _is_readable(state, source) or _is_in_place(state, source))
+    ]
+    more_bytes = sum(map(state.plan.size_of, absent)) - state.plan.size_of(coded)
+    summing = sum(map(state.plan.size_of, coded.sources)) / settings.MASTER_SUMMING_RATE
+    rate = state.network.links[worker.node].inbound.rate or state.network.typical_rate
+    return not rate or more_bytes / rate <= summing
 
 
 def needing_room(state: State, worker: Worker, pieces: Iterable[Piece]) -> list[Piece]:
     """These pieces and the sources of those to be encoded, except what the node reads in place."""
     needed: dict[Piece, None] = {}
     for piece in pieces:
-        if isinstance(piece, CodedBlock) and not state.round.encode_on_master:
+        if isinstance(piece, CodedBlock) and is_encoded_on_node(state, worker, piece):
             region = state.region_of(worker, piece)
             needed.update(dict.fromkeys(() if region and region.ready else piece.sources))
         needed[piece] = None
-    in_place = state.round.in_place
-    return [
-        piece
-        for piece in needed
-        if not (piece.operand in in_place and isinstance(piece, Block) and len(piece.columns) == 1)
-    ]
+    return [piece for piece in needed if not _is_in_place(state, piece)]
 
 
 def work_to_get(state: State, worker: Worker, pieces: Iterable[Piece]) -> float:
+    """The work that the worker could do in the time that these pieces take to come."""
     absent = (piece for piece in needing_room(state, worker, pieces) if not state.region_of(worker, piece))
-    return settings.WORK_PER_BYTE * sum(map(state.plan.size_of, absent))
+    link_rate = state.network.links[worker.node].inbound.rate if state.round.streamed else 0.0
+    on_link = timing.rate(state, worker) / link_rate if link_rate else 0.0
+    return max(settings.WORK_PER_BYTE, on_link) * sum(map(state.plan.size_of, absent))
+
+
+def bytes_for_own_data(state: State, node: int) -> int:
+    """What the node must still receive to compute all of its open data."""
+    useful = state.ledger.useful_in(state.ledger.data_queues[node])
+    pieces = pieces_of(Segment(progress.cell, share, 0, 1) for progress, share, _ in useful)
+    regions = ((piece, state.region_of(state.nodes[node][0], piece)) for piece in pieces)
+    return sum(state.plan.size_of(piece) for piece, region in regions if not (region and region.ready))
+
+
+def _has_sources(state: State, batch: Batch, coded: CodedBlock) -> bool:
+    """A batch pins the sources of a coded block only if its node is to encode that."""
+    return state.round.encode_on != "master" and all(
+        source in batch.regions or _is_in_place(state, source) for source in coded.sources
+    )
+
+
+def _is_readable(state: State, piece: Piece) -> bool:
+    return isinstance(piece, Block) and piece.operand in state.round.readable
+
+
+def _is_in_place(state: State, piece: Piece) -> bool:
+    return piece.operand in state.round.in_place and isinstance(piece, Block) and len(piece.columns) == 1
 
 
 def spent(state: State, worker: Worker) -> list[Piece]:

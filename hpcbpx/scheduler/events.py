@@ -27,11 +27,15 @@ class Round:
     """The operands that the only node can read where the master has them."""
     readable: frozenset[int] = frozenset()
     """The operands that nodes read from their files."""
-    encode_on_master: bool = False
-    relay: bool = False
+    encode_on: str = "auto"
     timeout: float = 0.0
     preload: bool = False
     """Only put the pieces of A on the nodes, encoded, as far as there is room."""
+
+    @property
+    def streamed(self) -> bool:
+        """Pieces travel in slices, which nodes pass on. Otherwise each goes whole, with its batch."""
+        return self.plan.problem.streamed and not self.preload
 
 
 @dataclass(frozen=True)
@@ -132,22 +136,25 @@ class Closing(Event):
 
 @dataclass(frozen=True)
 class SendPiece:
-    """The master sends a piece to this offset in a worker's window."""
+    """The master sends a piece that lies at this offset in a worker's window."""
 
     rank: int
     ticket: int
     piece: Piece
     offset: int
+    part: range | None = None
+    """The bytes of a slice. Without it the piece is sent whole, and the worker's later jobs wait for it."""
 
 
 @dataclass(frozen=True)
 class RelayPiece:
-    """The worker `source` sends its copy of a piece to another."""
+    """The worker `source` sends the bytes `part` of a piece to another."""
 
     rank: int
     ticket: int
     piece: Piece
     offset: int
+    part: range
     source: int
     source_ticket: int
     source_offset: int
@@ -189,6 +196,14 @@ class CancelJobs:
 
     rank: int
     tickets: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class AskForLife:
+    """A worker answers at once, which shows that it lives."""
+
+    rank: int
+    ticket: int
 
 
 @dataclass(frozen=True)
@@ -266,5 +281,5 @@ class Fail:
     details: tuple[str, ...] = ()
 
 
-RoundOrder = SendPiece | RelayPiece | ReadPiece | EncodePiece | MultiplyBatch | CancelJobs
+RoundOrder = SendPiece | RelayPiece | ReadPiece | EncodePiece | MultiplyBatch | CancelJobs | AskForLife
 Command = RoundOrder | Dismiss | Store | Check | Record | Room | Fail

@@ -3,7 +3,7 @@
 import math
 
 from hpcbpx.plan.work import Handover
-from hpcbpx.scheduler import settings, timing
+from hpcbpx.scheduler import delivery, settings, timing
 from hpcbpx.scheduler.ledger import Progress
 from hpcbpx.scheduler.records import Worker
 from hpcbpx.scheduler.state import State
@@ -15,7 +15,7 @@ class Forecast:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._first_free: dict[int, float] = {}
+        self._finish_times: dict[int, float] = {}
 
     def lagging_nodes(self) -> set[int]:
         """The nodes whose symbols are not worth waiting for."""
@@ -38,9 +38,7 @@ class Forecast:
         """The time until the cell is determined by its own data and by the batches that are late."""
         late = [(batch, segment) for batch, segment in progress.promises if batch.state not in COUNTED_ON]
         coming = [(segment.share, segment.mask) for _, segment in late]
-        times = [
-            timing.time_left(self._state, batch.worker, batch.worker.batches.get(batch)) for batch, _ in late
-        ]
+        times = [timing.time_to_answer(self._state, batch) for batch, _ in late]
         unassigned = progress.open
         for share, mask in coming:
             unassigned &= ~0 if share.coded else ~mask
@@ -54,14 +52,20 @@ class Forecast:
         return [worker for worker in self._state.nodes[node] if worker.active]
 
     def _finish_time(self, node: int) -> float:
-        if node not in self._first_free:
-            waits = [timing.time_left(self._state, worker) for worker in self._active(node)]
-            self._first_free[node] = min(waits, default=math.inf)
-        return self._first_free[node] + self._backlog_time(node)
+        if node not in self._finish_times:
+            waits = [timing.time_until_free(self._state, worker) for worker in self._active(node)]
+            self._finish_times[node] = min(waits, default=math.inf) + self._backlog_time(node)
+        return self._finish_times[node]
 
     def _backlog_time(self, node: int) -> float:
-        rate = sum(timing.rate(self._state, worker) for worker in self._active(node))
-        return self._state.ledger.backlog[node] / rate if rate else math.inf
+        state = self._state
+        rate = sum(timing.rate(state, worker) for worker in self._active(node))
+        seconds = state.ledger.backlog[node] / rate if rate else math.inf
+        if timing.has_slow_link(state, node):
+            return max(
+                seconds, delivery.bytes_for_own_data(state, node) / state.network.links[node].inbound.rate
+            )
+        return seconds
 
     def _lags(self, node: int, patience: float) -> bool:
         workers = self._active(node)

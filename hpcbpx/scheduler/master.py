@@ -1,7 +1,7 @@
 """The scheduler: who does what next. It takes events and returns commands.
 
 It has no array, clock, file or MPI, so the same events always give the same commands. It asks `choice`,
-`delivery`, `timing`, `forecast` and `blame` for advice. Only it and `State` change the state.
+`delivery`, `timing`, `forecast` and `blame` for advice. Only it, its `Streamer` and `State` change the state.
 
 Workers get batches in `_feed`: after each of their replies, and in a *review*, which is a periodic look at
 all workers for late batches and for idle workers.
@@ -18,9 +18,10 @@ from hpcbpx.scheduler.choice import Choice
 from hpcbpx.scheduler.delivery import Way
 from hpcbpx.scheduler.forecast import Forecast
 from hpcbpx.scheduler.ledger import Progress
-from hpcbpx.scheduler.records import Batch, Job, Kind, Worker
+from hpcbpx.scheduler.records import Batch, Job, Kind, Region, Worker
 from hpcbpx.scheduler.state import State
 from hpcbpx.scheduler.states import BatchState, PieceState, WorkerState, move
+from hpcbpx.scheduler.streaming import Streamer
 from hpcbpx.sizes import format_size
 
 
@@ -54,11 +55,16 @@ class Scheduler:
 
     def handle(self, event: events.Event) -> list[events.Command]:
         state = self.state
+        if isinstance(event, events.OrdersLeft | events.Checked | events.MasterWasAway):
+            state.heard = (
+                event.time
+            )  # the time that the master itself took does not count towards the timeout
+        else:
+            state.attended += event.time - state.now
         state.now = event.time
         self._commands: list[events.Command] = []
         self._forecast = Forecast(state)
-        if isinstance(event, events.OrdersLeft | events.Checked | events.MasterWasAway):
-            state.heard = state.now  # the time that the master itself took does not count towards the timeout
+        self._streamer = Streamer(state, self._commands)
         match event:
             case events.Replied():
                 self._on_reply(event)
@@ -104,6 +110,7 @@ class Scheduler:
             self._preload()
         else:
             self._feed_all(list(state.workers.values()))
+            self._streamer.start(range(len(state.nodes)))
 
     def _preload(self) -> None:
         state = self.state
@@ -144,18 +151,22 @@ class Scheduler:
         if not state.running:
             return
         state.heard = state.now
-        if job.writes and not done:  # the worker's later batches were sent to use this piece
+        if (
+            job.writes and not done and not job.moves_slice
+        ):  # the worker's later batches were sent to use this piece
             lacking = [batch for batch in worker.batches if job.writes in batch.regions.values()]
             self._abandon(worker, lacking)
         if reply.status is Status.FAILED and current:
             self._on_failure(worker, WorkerState.FAILED, reply.failure)
         if self.finished or state.round.preload:
             return
-        for sibling in state.nodes[worker.node] if job.writes else [worker]:
-            self._feed(sibling)
-        if job.piece and state.round.relay:
-            for other in list(itertools.islice(state.waiting_for[job.piece], settings.WOKEN_PER_RELAY)):
-                self._feed(other)
+        if not job.moves_slice or (job.writes and job.writes.ready):
+            for sibling in state.nodes[worker.node] if job.writes else [worker]:
+                self._feed(sibling)
+        if job.kind is Kind.SLICE_IN and job.transfer and current:
+            self._streamer.after(job.transfer)
+        elif state.round.streamed and job.kind is not Kind.SLICE_OUT:
+            self._streamer.start([worker.node])
         # Replies that piled up while the master was busy go first, or their senders would look late.
         state.replies_past_due += state.now >= timing.review_due(state)
         if state.replies_past_due > settings.QUEUE_DEPTH * len(state.workers):
@@ -185,9 +196,12 @@ class Scheduler:
     def _on_right_cell(self, progress: Progress) -> None:
         ledger = self.state.ledger
         ledger.accept(progress)
-        for batch, _ in progress.promises:
+        for batch in dict.fromkeys(batch for batch, _ in progress.promises):
             if all(ledger.of(segment).solvable for segment in batch.segments):
                 self._call_off(batch.worker, [batch])
+                if batch not in batch.worker.batches:  # its pieces need not come any more
+                    self.state.move_batch(batch, BatchState.CLOSED)
+                    self.state.idle[batch.worker] = None
 
     def _on_wrong_cell(self, progress: Progress, wrong: Sequence[int]) -> None:
         state = self.state
@@ -233,7 +247,8 @@ class Scheduler:
         """Drop the pieces that came through these ranks, their batches, and those of inactive workers."""
         state = self.state
         self._apply_blame()
-        state.drop_all(lambda region: bool(region.via & ranks))
+        # The source of a slice under way may be dropped and overwritten, so its target goes too.
+        state.drop_all(lambda region: bool(region.via & ranks or (ranks and _is_being_relayed(region))))
         if not state.running:
             return
         for worker in state.workers.values():
@@ -301,6 +316,8 @@ class Scheduler:
         idle = list(state.idle)
         searching, passive = idle[: settings.SEARCHERS], idle[settings.SEARCHERS :]
         self._feed_all([*state.waiting, *passive, *searching], frozenset(passive))
+        if state.round.streamed:
+            self._streamer.review()
 
     # Handing out batches
 
@@ -317,7 +334,10 @@ class Scheduler:
         while worker.active and (worker not in state.waiting or self._send(state.waiting[worker])):
             if len(worker.batches) >= depth or not timing.may_take_batch(state, worker):
                 return
-            if not self._assign(worker, search):
+            assigned = self._assign(worker, search)
+            if state.round.streamed and (assigned or state.network.wanted[worker.node]):
+                self._streamer.restock(worker.node)
+            if not assigned:
                 state.idle[worker] = None
                 return
 
@@ -350,7 +370,6 @@ class Scheduler:
         """Send a waiting batch, if its pieces will be there when its worker comes to it."""
         state, worker = self.state, batch.worker
         if not self._deliver_all(batch, batch.pieces):
-            state.list_as_waiting(batch)
             return False
         state.move_batch(batch, BatchState.SENT if batch.state is BatchState.WAITING else BatchState.LATE)
         job = state.open_job(worker, Kind.MULTIPLY, sum(part.work for part in batch.segments), batch=batch)
@@ -366,7 +385,7 @@ class Scheduler:
 
     def _deliver(self, batch: Batch, piece: Piece) -> bool:
         state, worker, region, commands = self.state, batch.worker, batch.regions[piece], self._commands
-        way = delivery.way_of(state, worker, piece, region)
+        way = delivery.way_of(state, batch, piece)
         work = settings.WORK_PER_BYTE * state.plan.size_of(piece)
         match way, piece:
             case Way.ENCODE, CodedBlock(sources=sources):
@@ -381,19 +400,15 @@ class Scheduler:
             case Way.LOAD, _:
                 job = state.open_job(worker, Kind.LOAD, work, piece, region)
                 commands.append(events.SendPiece(worker.rank, job.ticket, piece, region.offset))
-            case (Worker() as holder, copy), _:
-                into, out = state.open_relay(holder, copy, worker, region, piece, work)
-                commands.append(
-                    events.RelayPiece(
-                        worker.rank, into.ticket, piece, region.offset, holder.rank, out.ticket, copy.offset
-                    )
-                )
-                return False
         return way is not Way.WAIT
 
 
 def _batches_of(state: State, worker: Worker) -> list[Batch]:
     return [*worker.batches, *([state.waiting[worker]] if worker in state.waiting else [])]
+
+
+def _is_being_relayed(region: Region) -> bool:
+    return any(job.transfer and job.transfer.source for job in region.writers)
 
 
 def _offsets(batch: Batch) -> dict[Piece, int]:

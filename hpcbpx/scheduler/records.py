@@ -6,9 +6,10 @@ from enum import Enum
 
 from hpcbpx.plan.pieces import Piece
 from hpcbpx.plan.work import Segment
+from hpcbpx.scheduler import settings
 from hpcbpx.scheduler.states import BatchState, PieceState, WorkerState
 
-Kind = Enum("Kind", "LOAD RELAY_IN RELAY_OUT READ ENCODE MULTIPLY PING STOP")
+Kind = Enum("Kind", "LOAD SLICE_IN SLICE_OUT READ ENCODE MULTIPLY PING STOP")
 
 
 @dataclass(eq=False)
@@ -63,11 +64,13 @@ class Job:
     writes: Region | None = None
     reads: tuple[Region, ...] = ()
     batch: Batch | None = None
+    transfer: "Transfer | None" = None
+    """What it receives."""
 
     @property
-    def relayed(self) -> bool:
-        """A relay also waits for another worker, so its delay says nothing about this one."""
-        return self.kind is Kind.RELAY_IN or self.kind is Kind.RELAY_OUT
+    def moves_slice(self) -> bool:
+        """Such a job holds up no other, and its delay may be the fault of the other end."""
+        return self.kind is Kind.SLICE_IN or self.kind is Kind.SLICE_OUT
 
 
 @dataclass(eq=False)
@@ -93,15 +96,100 @@ class Worker:
     work: float = 0.0
     seconds: float = 0.0
     """Sums over its batches, in which older ones weigh less. Their ratio is its rate."""
+    overdue: list["Transfer"] = field(default_factory=list)
+    """The slices that it is still receiving, and for which the scheduler no longer waits."""
+    pinged: bool = False
+    """It owes a sign of life."""
 
     @property
     def active(self) -> bool:
         return self.state is WorkerState.ACTIVE
 
 
+@dataclass(eq=False)
+class Flow:
+    """One direction of a link."""
+
+    under_way: int = 0
+    delivered: int = 0
+    """Bytes of slices that are on time, and of all transfers that have arrived."""
+    taken: int = 0
+    taken_by_master: int = 0
+    """How much of its window is in use. A node has a second window for what comes from the master."""
+    samples: list[float] = field(default_factory=list)
+    rate: float = 0.0
+    """Bytes per second, or 0. It is the best recent sample, as a slow or busy peer can only lower one."""
+
+    def note(self, sample: float) -> None:
+        self.samples = [sample, *self.samples[: settings.LINK_SAMPLES - 1]]
+        self.rate = max(self.samples)
+
+
+@dataclass(eq=False)
+class Link:
+    """A node's connection to the network."""
+
+    inbound: Flow = field(default_factory=Flow)
+    outbound: Flow = field(default_factory=Flow)
+
+
+@dataclass(eq=False)
+class Copy:
+    """One node's copy of a piece that comes in slices. The masks have a bit for each slice."""
+
+    node: int
+    piece: Piece
+    region: Region
+    size: int
+    slices: int
+    priority: int = 0
+    """The number of the first cell that needs it."""
+    arrived: int = 0
+    coming: int = 0
+
+    @property
+    def is_whole(self) -> bool:
+        return self.arrived == (1 << self.slices) - 1
+
+    @property
+    def lacking(self) -> int:
+        """The slices that nobody is bringing."""
+        if self.region.state is PieceState.READY or self.region.state is PieceState.DROPPED:
+            return 0
+        return ((1 << self.slices) - 1) & ~(self.arrived | self.coming)
+
+    @property
+    def held(self) -> int:
+        return 0 if self.region.state is PieceState.DROPPED else self.arrived
+
+    def bytes_of(self, mask: int) -> range:
+        index = mask.bit_length() - 1
+        return range(self.size * index // self.slices, self.size * (index + 1) // self.slices)
+
+
+@dataclass(eq=False)
+class Transfer:
+    """Bytes on their way to a worker: a whole piece from the master, or the slice `mask` of a `copy`."""
+
+    receiver: Worker
+    size: int
+    began: float
+    """By the clock `State.attended`."""
+    outbound: Flow
+    inbound: Flow
+    copy: Copy | None = None
+    mask: int = 0
+    source: Copy | None = None
+    sender: Worker | None = None
+    """Both are None if the master sends it."""
+    marks: tuple[int, int] = (0, 0)
+    queued: tuple[int, int] = (0, 0)
+    """What the two flows had delivered when it began, and what they had under way."""
+
+
 @dataclass
 class MasterLink:
-    """How the pieces that the master sends are getting on. It tells a slow network from a stuck receiver."""
+    """How the whole pieces from the master are getting on. It tells a busy link from a stuck receiver."""
 
     backlog: float = 0.0
     """The work of this round's loads that have not arrived."""

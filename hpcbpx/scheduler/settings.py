@@ -59,13 +59,27 @@ FAR_BEHIND = 3
 SHORT_BACKLOG_SECONDS = 0.1
 """While all workers answer, one may idle this long before it takes over another node's data."""
 
-# Relaying pieces from node to node.
-SEEDS = 2
-"""The master sends this many copies of a piece at a time, so that one frozen receiver holds nobody up."""
-WOKEN_PER_RELAY = 2
-"""When a node can pass a piece on, this many waiting workers try, in case the first one cannot take it."""
-MOST_OPEN_RELAYS = 2
-"""A worker that waits for this many relays is served by the master, in case their senders are frozen."""
+# Streamed rounds, in which pieces travel in slices and pass from node to node.
+SLICE_BYTES = 4 << 20
+"""A slice takes 35 ms at 1 Gbit/s, so a stuck one is soon noticed, and its messages cost little beside it."""
+MOST_SLICES, SLICES_ON_ALL_NODES = 16, 128
+"""A piece has at most this many slices, and that many over the number of nodes, to spare the master."""
+MASTER_WINDOW, NODE_WINDOW, SLOW_WINDOW = 5, 3, 1
+"""The slices under way on a link. Enough keep it busy while replies travel; more would delay the orders."""
+PREFETCH = 0.3
+"""A node fetches the pieces for this share of its work ahead, so that it never waits for a large one."""
+SEARCHED_NODES = 8
+"""One search for a sender or a receiver looks at this many, so it takes no longer on a large cluster."""
+LINK_SAMPLES, LEAST_MEASURED_BYTES = 8, 256 << 10
+"""A link's rate comes from this many transfers of at least that size. Smaller ones measure only latency."""
+ASSUMED_LINK_RATE = 100e6
+"""Bytes per second, until a link is measured. It is 1 Gbit/s, so that no slice looks overdue at first."""
+SLOW_LINK = 1 / 3
+"""A link is slow below this share of the median. Healthy ones differ by half, since they share senders."""
+SLICE_PATIENCE = 3
+"""A slice is overdue after this multiple of its expected time."""
+MASTER_SUMMING_RATE = 2e9
+"""Bytes of sources per second that the master sums into a coded block, beside its other work."""
 
 # Reviews, in which the scheduler looks for late batches and for work for idle workers.
 REVIEW_SECONDS_RANGE = (5e-4, 0.05)

@@ -11,7 +11,8 @@ from hpcbpx.scheduler import settings
 from hpcbpx.scheduler.arena import Arena
 from hpcbpx.scheduler.events import Round
 from hpcbpx.scheduler.ledger import Ledger, Progress
-from hpcbpx.scheduler.records import Batch, Job, Kind, MasterLink, Region, Worker
+from hpcbpx.scheduler.network import Network
+from hpcbpx.scheduler.records import Batch, Copy, Job, Kind, MasterLink, Region, Transfer, Worker
 from hpcbpx.scheduler.states import COUNTED_ON, BatchState, PieceState, move
 
 
@@ -20,11 +21,14 @@ class State:
 
     def __init__(self, ranks: Iterable[int], capacities: Sequence[int]) -> None:
         self.now = 0.0
+        self.attended = 0.0
+        """A clock that stands still while the master is at its own work, and so moves no slice."""
         self.workers = {rank: Worker(rank) for rank in ranks}
         self.arenas = [Arena(capacity) for capacity in capacities]
         self.lent: dict[int, Region] = {}
         """The room that the master has pinned for operands of its own, by key."""
         self.link = MasterLink()
+        self.network = Network()
         self.typical_rate = settings.ASSUMED_RATE
         self.measured = False
         """Whether any worker has answered a batch, so that `typical_rate` is no longer a guess."""
@@ -48,17 +52,13 @@ class State:
         """Workers that have room for a batch and found none, the one that has waited longest first."""
         self.waiting: dict[Worker, Batch] = {}
         """The batch that is chosen for a worker, but cannot be sent until its pieces have come."""
-        self.waiting_for: dict[Piece, dict[Worker, None]] = defaultdict(dict)
-        self.holders: dict[Piece, list[tuple[Worker, Region]]] = defaultdict(list)
-        """The workers that have received a piece and are not passing it on just now."""
-        self.seeds: dict[Piece, list[Job]] = defaultdict(list)
-        """The copies of a piece that are on their way from the master."""
         self.encoded: dict[int, list[CodedBlock]] = defaultdict(list)
         """By node, the coded blocks after whose encoding it can drop their sources."""
         self.lagging: set[int] = set()
         self.undecodable: list[Progress] = []
         """As of the last review: the nodes not worth waiting for, and the cells that need them."""
         self.link.backlog = 0.0
+        self.network.begin_round(round_.nodes)
         for node, workers in enumerate(self.nodes):
             for worker in workers:
                 worker.node = node
@@ -85,8 +85,9 @@ class State:
         worker.jobs[ticket] = job
         if not worker.queue:
             worker.since, worker.absorbed = self.now, 0.0
-        if not job.relayed:
+        if not job.moves_slice:
             worker.queue.append(job)
+        worker.pinged |= kind is Kind.PING
         if batch:
             worker.batches[batch] = job
         for region in job.reads:
@@ -95,19 +96,42 @@ class State:
             Arena.begin_write(writes, job, frozenset([worker.rank]).union(*(read.via for read in job.reads)))
         if kind is Kind.LOAD and piece:
             self.link.backlog += work
-            self.seeds[piece].append(job)
+            inbound = self.network.links[worker.node].inbound
+            job.transfer = Transfer(
+                worker, self.plan.size_of(piece), self.attended, self.network.master, inbound
+            )
+            self.network.begin(job.transfer)
         if kind is Kind.ENCODE and isinstance(piece, CodedBlock) and piece.owns_sources:
             self.encoded[worker.node].append(piece)
         return job
 
-    def open_relay(
-        self, holder: Worker, copy: Region, worker: Worker, region: Region, piece: Piece, work: float
-    ) -> tuple[Job, Job]:
-        """Returns the job of the worker that receives, and that of the holder that sends."""
-        self.holders[piece].remove((holder, copy))
-        region.via |= copy.via | {holder.rank}
-        into = self.open_job(worker, Kind.RELAY_IN, work, piece, region)
-        return into, self.open_job(holder, Kind.RELAY_OUT, work, piece, reads=[copy])
+    def open_slice(
+        self, copy: Copy, mask: int, receiver: Worker, source: Copy | None, sender: Worker | None
+    ) -> tuple[Job, Job | None]:
+        """Returns the job of the worker that receives, and that of the one that sends, if any."""
+        network, size = self.network, len(copy.bytes_of(mask))
+        outbound = network.links[source.node].outbound if source else network.master
+        into = self.open_job(receiver, Kind.SLICE_IN, piece=copy.piece, writes=copy.region)
+        into.transfer = Transfer(
+            receiver,
+            size,
+            self.attended,
+            outbound,
+            network.links[copy.node].inbound,
+            copy,
+            mask,
+            source,
+            sender,
+        )
+        network.begin(into.transfer)
+        if not (source and sender):
+            return into, None
+        copy.region.via |= source.region.via | {sender.rank}
+        return into, self.open_job(sender, Kind.SLICE_OUT, piece=copy.piece, reads=[source.region])
+
+    def give_up(self, transfer: Transfer) -> None:
+        self.network.stop_waiting(transfer)
+        transfer.receiver.overdue.append(transfer)
 
     def note_departure(self, worker: Worker, tickets: Sequence[int]) -> None:
         """Packing can take long, and a worker that had nothing else to do is not late for that."""
@@ -121,25 +145,29 @@ class State:
         del worker.jobs[job.ticket]
         for region in job.reads:
             region.pins -= 1
+        complete = done and worker.active
+        if transfer := job.transfer:
+            self.network.end(transfer, complete, self.now - job.sent, seconds)
+            worker.overdue = [other for other in worker.overdue if other is not transfer]
+            complete = transfer.copy.is_whole if transfer.copy else complete
         if job.writes:
-            Arena.end_write(job.writes, job, done and worker.active)
-        if not job.relayed:
+            Arena.end_write(job.writes, job, complete)
+        if not job.moves_slice:
             worker.queue.remove(job)
+        worker.pinged &= job.kind is not Kind.PING
         if job.batch:
+            if self.round.streamed:  # returning the answer may take longer than computing it
+                seconds = max(seconds, self.now - worker.since)
             # Skipping a later batch does not restart the clock of the one that is being computed.
             if done or job.batch is next(iter(worker.batches)):
                 worker.since, worker.absorbed = self.now, 0.0
             del worker.batches[job.batch]
             if done:
                 self._measure_worker(worker, job.work, seconds)
-        elif not job.relayed:
+        elif not job.moves_slice:
             worker.absorbed += job.work
-        if job.piece and job.round == self.round_number:
-            if job.kind is Kind.LOAD:
-                self.seeds[job.piece].remove(job)
-                self._measure_link(job)
-            if self.round.relay and (job.relayed or job.kind is Kind.LOAD):
-                self.holders[job.piece].append((worker, job.writes or job.reads[0]))
+        if job.kind is Kind.LOAD and job.round == self.round_number:
+            self._measure_link(job)
 
     def note_wrong_answer(self, rank: int, via: frozenset[int]) -> None:
         self.wrong_answers.setdefault(rank, set()).add(via)
@@ -173,8 +201,6 @@ class State:
         move(batch, to)
         if to is not BatchState.STALLED and self.waiting.get(batch.worker) is batch:
             del self.waiting[batch.worker]
-            for piece in batch.regions:
-                self.waiting_for[piece].pop(batch.worker, None)
         if to in (BatchState.ABANDONED, BatchState.CLOSED):
             if before is not BatchState.ABANDONED:
                 self.ledger.withdraw(batch)
@@ -182,13 +208,6 @@ class State:
         elif before in COUNTED_ON and to not in COUNTED_ON:
             for segment in batch.segments:
                 self.ledger.recount(self.ledger.of(segment))
-
-    def list_as_waiting(self, batch: Batch) -> None:
-        """Note the pieces that nobody is bringing yet, so that their next holder can wake this worker."""
-        for piece, region in batch.regions.items():
-            self.waiting_for[piece].pop(batch.worker, None)
-            if region.state is PieceState.EMPTY:
-                self.waiting_for[piece][batch.worker] = None
 
     # Pieces
 
@@ -215,6 +234,11 @@ class State:
         for region in batch.regions.values():
             region.pins -= 1
         batch.regions = {}
+
+    def place(self, worker: Worker, piece: Piece) -> Region | None:
+        """Room for a piece that no batch needs yet, if there is some to spare. It is not pinned."""
+        key, size = self.round.keys[piece.operand], self.plan.size_of(piece)
+        return self.arena_of(worker).place(self._name(worker, piece), key, size)
 
     def drop_unused(self, worker: Worker, pieces: Iterable[Piece]) -> None:
         for piece in pieces:

@@ -19,7 +19,7 @@ class BatchState(Enum):
 class PieceState(Enum):
     """The state of the room that a piece has on one node."""
 
-    EMPTY = "the room is reserved"
+    EMPTY = "the room is reserved, and may have some of its slices"
     FILLING = "a worker is loading, reading or encoding it"
     READY = "its values are there"
     DROPPED = "given up; the room is free once no worker can write to it"
@@ -55,7 +55,7 @@ MOVES: dict[Enum, set[Enum]] = {
     _B.ABANDONED: {_B.CLOSED},
     _B.CLOSED: set(),
     _P.EMPTY: {_P.FILLING, _P.READY, _P.DROPPED},  # READY at once where the master itself writes it
-    _P.FILLING: {_P.READY, _P.EMPTY, _P.DROPPED},  # EMPTY again if every writer skipped it or failed
+    _P.FILLING: {_P.READY, _P.EMPTY, _P.DROPPED},  # EMPTY again if no writer is left, and none completed it
     _P.READY: {_P.DROPPED},
     _P.DROPPED: set(),
     _W.ACTIVE: {_W.FAULTY, _W.FAILED, _W.LOST},

@@ -3,7 +3,7 @@
 import math
 
 from hpcbpx.scheduler import settings
-from hpcbpx.scheduler.records import Job, Kind, Worker
+from hpcbpx.scheduler.records import Batch, Job, Kind, Transfer, Worker
 from hpcbpx.scheduler.state import State
 
 
@@ -42,6 +42,31 @@ def time_left(state: State, worker: Worker, until: Job | None = None) -> float:
     return max(-late, settings.PESSIMISM * late) + later / rate(state, worker)
 
 
+def time_to_answer(state: State, batch: Batch) -> float:
+    worker = batch.worker
+    if job := worker.batches.get(batch):
+        return time_left(state, worker, job)
+    start = max(time_left(state, worker), _time_to_arrive(state, worker))
+    return start + sum(segment.work for segment in batch.segments) / rate(state, worker)
+
+
+def time_until_free(state: State, worker: Worker) -> float:
+    batch = state.waiting.get(worker)
+    return time_to_answer(state, batch) if batch else time_left(state, worker)
+
+
+def _time_to_arrive(state: State, worker: Worker) -> float:
+    """For the slices that its waiting batch lacks."""
+    network, regions = state.network, state.waiting[worker].regions
+    copies = (copy for copy in network.wanted[worker.node] if copy.piece in regions)
+    size = sum(copy.size * (1 - copy.arrived.bit_count() / copy.slices) for copy in copies)
+    return size / (network.links[worker.node].inbound.rate or _usual_link_rate(state))
+
+
+def has_slow_link(state: State, node: int) -> bool:
+    return state.round.streamed and state.network.is_slow(state.network.links[node].inbound)
+
+
 def is_late(state: State, job: Job) -> bool:
     """Whether to stop counting on a batch: it is overdue, or a typical worker would finish it sooner."""
     worker, margin = job.worker, settings.LATE_SECONDS
@@ -53,7 +78,7 @@ def is_late(state: State, job: Job) -> bool:
 
 def is_stalled(state: State, worker: Worker) -> bool:
     """Whether to stop counting on the batch whose pieces it is waiting for."""
-    return lateness(state, worker) > settings.TRANSFER_SECONDS
+    return lateness(state, worker) > settings.TRANSFER_SECONDS or has_slow_link(state, worker.node)
 
 
 def has_slowed(state: State, worker: Worker) -> bool:
@@ -77,15 +102,25 @@ def is_silent(state: State, worker: Worker) -> bool:
     return lateness(state, worker) > settings.SILENT_SECONDS + queued_work(worker) / rate(state, worker)
 
 
-def is_overdue(state: State, transfer: Job) -> bool:
-    """Whether it is time to get a piece another way."""
-    return not transfer.worker.active or state.now - transfer.sent > _patience(state, transfer.work)
+def is_slice_overdue(state: State, transfer: Transfer) -> bool:
+    """Whether it is time to get the slice another way."""
+    if not transfer.receiver.active or (transfer.sender and not transfer.sender.active):
+        return True
+    usual = _usual_link_rate(state)
+    sending = transfer.queued[0] / max(transfer.outbound.rate, usual)
+    receiving = transfer.queued[1] / min(transfer.inbound.rate or usual, usual)
+    expected = max(sending, receiving, state.network.typical_seconds)
+    return state.attended - transfer.began > settings.TRANSFER_SECONDS + settings.SLICE_PATIENCE * expected
+
+
+def _usual_link_rate(state: State) -> float:
+    return state.network.typical_rate or settings.ASSUMED_LINK_RATE
 
 
 def is_stuck(state: State, writer: Job) -> bool:
     """Whether another rank of the node would get the piece sooner than this job does."""
     if writer.kind is not Kind.LOAD or not writer.worker.active:
-        return is_overdue(state, writer)
+        return not writer.worker.active or state.now - writer.sent > _patience(state, writer.work)
     # A second load would queue on the master's link too, so the first is not blamed while that is moving.
     link, start = state.link, writer.sent
     if link.last_sent <= writer.sent + settings.TRANSFER_SECONDS:

@@ -109,7 +109,7 @@ class Meter(VirtualLink):
         plan = self._round.plan
         size = plan.size_of(piece)
         shared = piece.operand == plan.problem.b_operand and not plan.summed
-        if shared and self._round.relay:
+        if shared and self._round.streamed:
             self._seeds.add(message)
             self.seeded += size
         if isinstance(piece, Block):

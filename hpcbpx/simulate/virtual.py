@@ -62,6 +62,8 @@ class Behaviour:
     """Spoils the entries of each answer, in place."""
     changes: tuple[tuple[float, float], ...] = ()
     """Times, in order, and the speed from then on."""
+    link: float = 1.0
+    """The rate of its node's link, over that of a healthy one."""
 
     def finish(self, start: float, seconds: float) -> float:
         """The time at which work ends that would take these seconds at full speed."""
@@ -108,6 +110,7 @@ class VirtualLink:
         self._events: list[tuple[float, int, Callable[[], None] | Reply]] = []
         self._order = itertools.count()
         self._busy_until: dict[tuple[str, int | None], float] = {}
+        self._link_speeds = {own.window: own.behaviour.link for own in self._ranks.values()}
         self._half_relays: dict[tuple[int, int], tuple[int, Load | Forward]] = {}
 
     def now(self) -> float:
@@ -234,7 +237,8 @@ class VirtualLink:
         """When bytes have passed from one window to another; None is the master. Each port serves in turn."""
         done = self._time
         for port in (("out", source), ("in", destination)):
-            seconds = size * (weight if port[1] is None else 1) / self._machine.bandwidth
+            slowness = weight if port[1] is None else 1 / self._link_speeds[port[1]]
+            seconds = size * slowness / self._machine.bandwidth
             self._busy_until[port] = max(self._time, self._busy_until.get(port, 0.0)) + seconds
             done = max(done, self._busy_until[port])
         return done + self._machine.latency

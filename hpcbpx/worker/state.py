@@ -107,7 +107,7 @@ class Worker:
         match order:
             case Load() | Forward():
                 # The master sends no computation that needs a relayed piece before that has arrived.
-                if isinstance(order, Load) and order.source == MASTER:
+                if isinstance(order, Load) and order.source == MASTER and not order.is_slice:
                     self._loading.add(order.ticket)
                     self._queue.append(order)
                 return [Transfer(order)]

@@ -50,7 +50,7 @@ def draw_options(draw, nodes, dtype, modulus):
         if scheme in ("mojette", "array") and nodes < 6 and draw.random() < 0.15
         else "strips",
         "modulus": modulus,
-        "encode_on": draw.choice(["nodes", "nodes", "nodes", "master"]),
+        "encode_on": draw.choice(["auto", "nodes", "nodes", "master"]),
         "relay": draw.choice(["on", "off"]),
         "memory": draw.choice([None, None, None, "400K"]),
     }

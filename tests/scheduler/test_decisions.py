@@ -82,15 +82,6 @@ def test_a_piece_that_a_node_keeps_is_not_sent_again():
     assert sent == [{0, 1}, {1}]
 
 
-def test_the_master_seeds_two_copies_of_a_panel_and_nodes_pass_it_on():
-    stage = Stage(5, relay="on")
-    seeds = [command for command in of_kind(events.SendPiece, stage.begin()) if command.piece.operand == 1]
-    seeds = [seed for seed in seeds if seed.piece == seeds[0].piece]
-    assert [seed.rank for seed in seeds] == [1, 2]
-    (relay,) = of_kind(events.RelayPiece, stage.reply(1, seeds[0].ticket))
-    assert (relay.source, relay.rank, relay.piece) == (1, 3, seeds[0].piece)
-
-
 def test_silence_ends_in_a_failure_that_names_the_nodes():
     stage = Stage(2, timeout=7)
     stage.begin()
@@ -160,7 +151,10 @@ def test_a_worker_is_not_blamed_for_the_pieces_of_a_culprit():
     stage = Stage(5, relay="on")
     stage.begin()
     wrong, _ = reject_answers_of(stage, 1, 3)
-    assert all(1 in answer.via for answer in wrong)
+    assert all({1, 3} <= answer.via for answer in wrong)  # each passed slices to the other
+    assert not blame.culprits(stage.scheduler.state)
+    while not blame.culprits(stage.scheduler.state):
+        reject_answers_of(stage, 1)
     assert blame.culprits(stage.scheduler.state) == {1}
     assert stage.worker(3).state is WorkerState.ACTIVE
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from hpcbpx.protocol.messages import NO_TICKET, Status
-from hpcbpx.scheduler import events
+from hpcbpx.scheduler import events, settings
 from tests.scheduler.stage import Stage, of_kind
 
 SCHEMES = ["mojette"] * 4 + ["array", "product", "polynomial", "replication", "dynamic", "uncoded"]
@@ -27,14 +27,16 @@ class World:
             scheme=draw.choice(SCHEMES),
             tolerate=draw.randint(0, min(len(sizes) - 1, 2)),
             relay=draw.choice(["on", "off"]),
-            encode_on=draw.choice(["nodes", "nodes", "master"]),
+            encode_on=draw.choice(["auto", "nodes", "master"]),
             memory=draw.choice([None, "12M"]),
             timeout=0,
         )
         self.node_of = {
             rank: index for index, node in enumerate(self.stage.setting.nodes) for rank in node.ranks
         }
-        self.memory = [{} for _ in sizes]
+        self.memory = [[] for _ in sizes]
+        """For each node, its writes in order: where they begin and end, and what they wrote."""
+        self.sent = {}
         self.key_of = {}
         self.cancelled, self.failed = set(), set()
 
@@ -47,33 +49,48 @@ class World:
         return not of_kind(events.Fail, commands)
 
     def can_finish(self, job):
-        """A computation waits for all earlier jobs of its worker, except relays."""
+        """A computation waits for all earlier jobs of its worker, except those that move slices."""
         orders = self.stage.orders
         if not isinstance(orders[job], COMPUTATIONS):
             return True
-        own = (
-            other
-            for other in orders
-            if other[0] == job[0] and not isinstance(orders[other], events.RelayPiece)
-        )
+        own = (other for other in orders if other[0] == job[0] and not getattr(orders[other], "part", None))
         return next(own) == job
 
     def finish(self, job):
-        order, memory = self.stage.orders[job], self.memory[self.node_of[job[0]]]
+        order, node = self.stage.orders[job], self.node_of[job[0]]
         if isinstance(order, COMPUTATIONS) and job in self.cancelled and self.draw.random() < 0.7:
             return self.stage.reply(*job, Status.SKIPPED)
         keys = self.key_of.get(job) if order.rank == job[0] else None
         if isinstance(order, events.MultiplyBatch) and job not in self.cancelled:
             for view in (view for segment in order.segments for pair in segment.factors for view in pair):
-                assert memory.get(order.offsets[view.piece]) == (view.piece, keys[view.piece.operand])
-        elif keys and not isinstance(order, events.MultiplyBatch):
+                assert self.holds(node, order.offsets[view.piece], view.piece, keys)
+        elif keys and hasattr(order, "piece"):
             start = order.offsets[order.piece] if isinstance(order, events.EncodePiece) else order.offset
-            size = self.stage.plan.size_of
-            for offset, (piece, _) in list(memory.items()):
-                if offset < start + size(order.piece) and start < offset + size(piece):
-                    del memory[offset]
-            memory[start] = order.piece, keys[order.piece.operand]
+            part = getattr(order, "part", None) or range(self.stage.plan.size_of(order.piece))
+            is_right = not isinstance(order, events.RelayPiece) or self.sent[order]
+            value = is_right and (order.piece, keys[order.piece.operand], start)
+            self.memory[node].append((start + part.start, start + part.stop, value))
         return self.stage.reply(*job)
+
+    def read_source(self, job):
+        """A relay takes what its source holds when the first of its two jobs ends."""
+        order = self.stage.orders[job]
+        if isinstance(order, events.RelayPiece) and order not in self.sent:
+            keys = self.key_of[order.rank, order.ticket]
+            node = self.node_of[order.source]
+            self.sent[order] = self.holds(node, order.source_offset, order.piece, keys, order.part)
+
+    def holds(self, node, offset, piece, keys, part=None):
+        """Whether the last write to each of these bytes put the piece's values there."""
+        part = part or range(self.stage.plan.size_of(piece))
+        unseen = [(offset + part.start, offset + part.stop)]
+        for start, stop, value in reversed(self.memory[node]):
+            if any(start < last and first < stop for first, last in unseen):
+                if value != (piece, keys[piece.operand], offset):
+                    return False
+                halves = (((first, min(last, start)), (max(first, stop), last)) for first, last in unseen)
+                unseen = [(first, last) for pair in halves for first, last in pair if first < last]
+        return not unseen
 
     def step(self, trouble):
         """Returns False if the scheduler gives up."""
@@ -91,6 +108,7 @@ class World:
             ticket = draw.choice([job[1], NO_TICKET])
             return self.note(stage.reply(job[0], ticket, Status.FAILED, "MemoryError"))
         stage.now += 10 ** draw.uniform(-5, -2)
+        self.read_source(job)
         return self.note(self.finish(job))
 
 
@@ -111,7 +129,8 @@ def assert_determined(check):
 
 
 @pytest.mark.parametrize("seed", range(40))
-def test_rounds_finish_or_fail_in_any_order_of_events(seed):
+def test_rounds_finish_or_fail_in_any_order_of_events(seed, monkeypatch):
+    monkeypatch.setattr(settings, "SLICE_BYTES", 400_000)
     world = World(random.Random(seed))
     stage, trouble = world.stage, world.draw.choice([0, 0, 0.03])
     for _ in range(3):

@@ -1,0 +1,139 @@
+"""The record of the links, and of the slices that are on them. Nothing here decides.
+
+In a *streamed* round, pieces travel in *slices*, each of which is a transfer of its own. A slice leaves the
+master once, and then passes from node to node. `routing` chooses the transfers.
+"""
+
+import statistics
+from collections import OrderedDict, defaultdict
+from collections.abc import Iterable, Sequence
+
+from hpcbpx.plan.layout import Node
+from hpcbpx.plan.pieces import Piece
+from hpcbpx.scheduler import settings
+from hpcbpx.scheduler.records import Copy, Flow, Link, Region, Transfer
+
+
+class Network:
+    """The links outlast a round, and so does what is known of their rates."""
+
+    def __init__(self) -> None:
+        self.master = Flow()
+        """What leaves the master."""
+        self.typical_rate = 0.0
+        """The median of the nodes' links in bytes per second, or 0 until one is measured."""
+        self.typical_seconds = 0.0
+        """How long a slice has lately taken from its order to its reply."""
+        self.on_time: dict[Transfer, None] = {}
+        """The slices under way that are not overdue."""
+        self._links: dict[tuple[int, ...], Link] = defaultdict(Link)
+
+    def begin_round(self, nodes: Sequence[Node]) -> None:
+        self.links = [self.link_of(node) for node in nodes]
+        self.wanted: list[list[Copy]] = [[] for _ in nodes]
+        """For each node, the pieces that it should get, the most urgent first."""
+        self.seekers: dict[Piece, dict[int, Copy]] = defaultdict(dict)
+        """The same by piece, and then by node."""
+        self.sources: dict[Piece, OrderedDict[int, Copy]] = defaultdict(OrderedDict)
+        """The nodes that have slices of a piece or are getting some. Those likely to be free come first."""
+        self.unsent: list[Copy] = []
+        """The wanted copies that may need slices from the master, the most urgent first."""
+        self.starved: dict[int, None] = {}
+        """The nodes that could take another slice and found no source, in the order of their next turn."""
+
+    def link_of(self, node: Node) -> Link:
+        return self._links[node.ranks]
+
+    def copy_of(self, node: int, piece: Piece, region: Region, size: int) -> Copy:
+        copy = self.sources[piece].get(node) or self.seekers[piece].get(node)
+        if copy and copy.region is region:
+            return copy
+        most = max(min(settings.MOST_SLICES, settings.SLICES_ON_ALL_NODES // len(self.links)), 1)
+        return Copy(node, piece, region, size, min(max(round(size / settings.SLICE_BYTES), 1), most))
+
+    def want(self, node: int, copies: Iterable[Copy]) -> None:
+        """Replace what the node should get. Slices that are under way still arrive."""
+        for copy in self.wanted[node]:
+            self.seekers[copy.piece].pop(node, None)
+        self.wanted[node] = sorted(copies, key=_urgency)
+        for copy in self.wanted[node]:
+            self.seekers[copy.piece][node] = copy
+        others = (copy for copy in self.unsent if copy.node != node)
+        self.unsent = sorted([*others, *self.wanted[node]], key=_urgency)
+
+    def reconsider_unsent(self) -> None:
+        """A source may have fallen silent, so the master may have to send a slice again."""
+        self.unsent = sorted((copy for own in self.wanted for copy in own if copy.lacking), key=_urgency)
+
+    def begin(self, transfer: Transfer) -> None:
+        transfer.marks = transfer.outbound.delivered, transfer.inbound.delivered
+        if not (copy := transfer.copy):
+            return
+        self.on_time[transfer] = None
+        self._occupy(transfer, 1)
+        transfer.queued = transfer.outbound.under_way, transfer.inbound.under_way
+        copy.coming |= transfer.mask
+        self.sources[copy.piece][copy.node] = copy
+        if transfer.source:
+            self.sources[copy.piece].move_to_end(transfer.source.node)
+
+    def stop_waiting(self, transfer: Transfer) -> None:
+        """The slice has come, or is overdue. Either way it no longer keeps other slices back."""
+        if transfer.copy and transfer in self.on_time:
+            del self.on_time[transfer]
+            self._occupy(transfer, -1)
+            transfer.copy.coming &= ~transfer.mask
+
+    def end(self, transfer: Transfer, done: bool, seconds: float, own_seconds: float) -> None:
+        """It took `seconds` by the master's clock, and `own_seconds` by the receiver's."""
+        self.stop_waiting(transfer)
+        if done:
+            self._measure(transfer, seconds, own_seconds)
+        if done and (copy := transfer.copy):
+            copy.arrived |= transfer.mask
+            sources = self.sources[copy.piece]
+            for holder in (transfer.source, copy):
+                if holder and sources.get(holder.node) is holder:
+                    sources.move_to_end(holder.node, last=False)
+
+    def measure_typical_rate(self) -> None:
+        if rates := [link.inbound.rate for link in self.links if link.inbound.rate]:
+            self.typical_rate = statistics.median_high(rates)
+
+    def is_slow(self, flow: Flow) -> bool:
+        return 0 < flow.rate < settings.SLOW_LINK * self.typical_rate
+
+    def _occupy(self, transfer: Transfer, sign: int) -> None:
+        transfer.outbound.under_way += sign * transfer.size
+        transfer.inbound.under_way += sign * transfer.size
+        share = sign * min(transfer.size, settings.SLICE_BYTES)
+        transfer.outbound.taken += share
+        if transfer.source:
+            transfer.inbound.taken += share
+        else:
+            transfer.inbound.taken_by_master += share
+
+    def _measure(self, transfer: Transfer, seconds: float, own_seconds: float) -> None:
+        """Transfers share a link, so a sample counts all that the link delivered while this one lasted."""
+        outbound, inbound = transfer.outbound, transfer.inbound
+        outbound.delivered += transfer.size
+        inbound.delivered += transfer.size
+        if transfer.size < settings.LEAST_MEASURED_BYTES:
+            return
+        # A reply can queue behind its worker's answers, which says nothing about the way in.
+        alone = transfer.size / own_seconds if own_seconds else 0.0
+        sent, received = (
+            max((flow.delivered - mark) / max(seconds, 1e-6), alone)
+            for flow, mark in zip((outbound, inbound), transfer.marks, strict=True)
+        )
+        inbound.note(received)
+        if not self.typical_rate:
+            self.measure_typical_rate()
+        if not self.is_slow(inbound):  # or else the sender would be blamed for it
+            outbound.note(sent)
+            self.typical_seconds += (seconds - self.typical_seconds) * (1 - settings.LINK_MEMORY)
+
+
+def _urgency(copy: Copy) -> tuple[int, int]:
+    # Of one cell's pieces, B's goes first, as its slices pass among the nodes while the master sends A's.
+    return copy.priority, -copy.piece.operand

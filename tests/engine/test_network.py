@@ -1,0 +1,87 @@
+"""Whole products on slow links, in virtual time."""
+
+import math
+
+import numpy as np
+import pytest
+
+from hpcbpx.engine.report import make_report
+from hpcbpx.engine.setting import Setting
+from hpcbpx.engine.tally import Tally
+from hpcbpx.numerics.floats import Floats
+from hpcbpx.options import Options
+from hpcbpx.plan.work import Shape
+from hpcbpx.scheduler import settings
+from hpcbpx.simulate.virtual import Behaviour, Machine, NoNumbers, virtual_coordinator, virtual_layout
+from tests.engine.virtual import checking_invariants, cluster, multiply
+from tests.oracle import assert_product, random_matrix
+
+GIGABIT = Machine(flops=9e9, bandwidth=120e6, latency=1e-3, copy_rate=1e9)
+SQUARE, DEEP, WIDE = (6144, 6144, 6144), (300_000, 400, 400), (500, 12_000, 12_000)
+DAYS = {
+    "good": Behaviour(),
+    "slow": Behaviour(0.2),
+    "frozen": Behaviour(frozen_from=0),
+    "frozen while it relays": Behaviour(frozen_from=1.0),
+    "slow link": Behaviour(link=0.1),
+}
+
+
+def report_of(shape, third, nodes=6, **options):
+    layout = virtual_layout([1] * nodes, 64 << 30)
+    coordinator = virtual_coordinator(layout, GIGABIT, {3: third}, numbers=False)
+    chosen = Options().updated({"tolerate": 2} | options)
+    setting, tally = Setting.of(layout, chosen, Shape(*shape), Floats(np.dtype("f8"))), Tally()
+    coordinator.run(setting.round(setting.plan(Shape(*shape), False), {0: 0, 1: 1}), NoNumbers(), tally)
+    return make_report(coordinator.scheduler.state, setting, Shape(*shape), tally, 0, coordinator.link.now())
+
+
+def operand_bytes(shape):
+    return 8 * shape[0] * (shape[1] + shape[2])
+
+
+@pytest.mark.parametrize("day", DAYS)
+def test_the_master_sends_each_byte_about_once_and_the_link_hides_behind_the_gemms(day):
+    report = report_of(SQUARE, DAYS[day])
+    assert report["bytes_sent"] < (1.1 if day == "good" else 1.25) * operand_bytes(SQUARE)
+    computing = 2 * math.prod(SQUARE) / GIGABIT.flops / (6 if day == "good" else 5)
+    assert report["seconds"] < 1.1 * computing + 0.4 * operand_bytes(SQUARE) / GIGABIT.bandwidth
+    assert report["reassigned_fraction"] == 0
+    assert report["recovered_fraction"] > 0.1 or day == "good"
+
+
+@pytest.mark.parametrize("day", DAYS)
+@pytest.mark.parametrize("shape", [DEEP, WIDE], ids=["deep", "wide"])
+def test_where_the_masters_link_is_the_limit_it_carries_little_twice(shape, day):
+    report = report_of(shape, DAYS[day])
+    least = max(operand_bytes(shape), 8 * shape[1] * shape[2]) / GIGABIT.bandwidth
+    assert report["seconds"] < 1.15 * least
+
+
+@pytest.mark.parametrize("day", DAYS)
+def test_only_a_slow_link_is_called_one(day):
+    nodes = report_of(SQUARE, DAYS[day])["node_details"]
+    assert [node["slow_link"] for node in nodes] == [False, False, day == "slow link", False, False, False]
+    assert nodes[2]["state"] == {"good": "ok", "slow": "slow", "slow link": "slow"}.get(day, "silent")
+    if day == "slow link":
+        assert nodes[2]["link_bytes_per_second"] == pytest.approx(12e6, rel=0.3)
+
+
+def test_parity_that_the_master_sums_costs_a_fraction_of_the_bytes():
+    auto, nodes = (report_of(SQUARE, DAYS["frozen"], encode_on=where) for where in ("auto", "nodes"))
+    more = [report["bytes_sent"] - operand_bytes(SQUARE) for report in (auto, nodes)]
+    assert more[0] < more[1] / 2
+
+
+@pytest.mark.parametrize("sizes", [5, [2, 1, 3]])
+@pytest.mark.parametrize("freezes_at", [0, 0.01, 0.03])
+def test_slices_make_the_right_product_whenever_a_node_freezes(sizes, freezes_at, monkeypatch):
+    monkeypatch.setattr(settings, "SLICE_BYTES", 10_001)  # slices end inside rows and inside numbers
+    rng = np.random.default_rng(1)
+    a, b = random_matrix(rng, (150, 700), "f8"), random_matrix(rng, (150, 1600), "f8")
+    frozen = {3: Behaviour(frozen_from=freezes_at)}
+    machine = Machine(flops=1e9, bandwidth=1e8)
+    c, report = multiply(checking_invariants(cluster(sizes, frozen, machine=machine)), a, b, relay="on")
+    assert_product(c, a, b)
+    assert report["bytes_relayed"] > b.nbytes / 2
+    assert report["recovered_fraction"] > 0
