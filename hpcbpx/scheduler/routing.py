@@ -29,7 +29,7 @@ def master_has_room(state: State) -> bool:
 
 def unobtainable(state: State, copy: Copy) -> int:
     """The slices that a node lacks, and that no other node has or is getting and could pass on to it."""
-    lacking = copy.lacking
+    lacking = copy.lacking if _answering(state, copy.node) else 0
     for source in state.network.sources[copy.piece].values():
         if not lacking:
             break
@@ -45,7 +45,7 @@ def from_master(state: State, copy: Copy, slices: int) -> Hop | None:
     takers = [
         Hop(each, mask, receiver)
         for each in dict.fromkeys([copy, *others])
-        if each.lacking & mask and (receiver := _receiver(state, each.node, None))
+        if unobtainable(state, each) & mask and (receiver := _receiver(state, each.node, None))
     ]
     relaying = [hop for hop in takers if _can_relay(state, hop.receiver)]
     free = [hop for hop in relaying or takers if _has_room(state, hop.copy.node, from_master=True)]
