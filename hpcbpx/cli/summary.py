@@ -50,6 +50,8 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
 
 def _name(node: dict[str, Any]) -> str:
     speed = f" at {node['speed']:.0%} of the typical speed" if node["state"] == "slow" else ""
+    if node["state"] == "slow" and node.get("slow_link"):
+        speed = f" on a slow link, at {8 * node['link_bytes_per_second'] / 1e6:,.0f} Mbit/s"
     return f"node {node['node']} ({node['host']}){speed}"
 
 
