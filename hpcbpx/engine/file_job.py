@@ -9,7 +9,8 @@ from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.product import Product, Progress
 from hpcbpx.errors import RunError
 from hpcbpx.io.digest import digest_of
-from hpcbpx.io.operands import Operand, split_spec
+from hpcbpx.io.labels import Labels
+from hpcbpx.io.operands import Operand, compare_rows, split_spec
 from hpcbpx.io.result import ResultFile
 from hpcbpx.matrix import Matrix
 from hpcbpx.options import Options
@@ -43,7 +44,9 @@ class FileJob:
             self.warnings.append(
                 f"{self._path} is written as HDF5, whatever its name says; end the name in .h5"
             )
-        first = _fingerprint(a)
+        if isinstance(a, Operand) and isinstance(b, Operand) and (warning := compare_rows(a, b)):
+            self.warnings.append(warning)
+        first, labels = _fingerprint(a), _column_labels(a)
         self._fingerprints = {"a": first, "b": first if a is b else _fingerprint(b)}
         self._result = ResultFile(
             self._path,
@@ -53,6 +56,7 @@ class FileJob:
             overwrite=overwrite,
             resume=resume,
             job=self._identity(),
+            labels=(labels, labels if a is b else _column_labels(b)),
         )
         self.already_finished = self._result.finished
         self.resumed = self._result.finished or self._result.resumed
@@ -99,3 +103,7 @@ class FileJob:
 
 def _fingerprint(matrix: Matrix) -> str:
     return matrix.fingerprint() if isinstance(matrix, Operand) else digest_of(matrix)
+
+
+def _column_labels(matrix: Matrix) -> Labels | None:
+    return matrix.column_labels() if isinstance(matrix, Operand) else None

@@ -15,6 +15,7 @@ from hpcbpx.errors import InputError
 from hpcbpx.io.chunk_index import EMPTY_ROOT, NODE_BYTES, build_index, index_bytes
 from hpcbpx.io.chunks import ChunkGrid
 from hpcbpx.io.draft import Draft
+from hpcbpx.io.scales import MARK, AxisLabels, attach_scales, detach_scales
 from hpcbpx.version import __version__
 
 _CONTIGUOUS_FORMAT, _CHUNKED_FORMAT = 1, 2
@@ -49,6 +50,7 @@ class NewDataset:
     dtype: np.dtype
     job: Mapping[str, str]
     overwrite: bool
+    labels: AxisLabels = (None, None)
 
     @property
     def nbytes(self) -> int:
@@ -148,6 +150,7 @@ class NewDataset:
                     "or choose another dataset name"
                 )
             if _is_own(group, leaf, h5py.Dataset):
+                detach_scales(group[leaf])
                 draft.unused += [] if file.userblock_size else _storage(group[leaf])
             del group[leaf]
         return group, leaf
@@ -157,6 +160,7 @@ class NewDataset:
         stored = group[leaf].attrs
         for key, value in {**attributes, **own, "hpcbpx_job": self._job_text()}.items():
             stored[_storable(key)] = _storable(value)
+        attach_scales(group, leaf, self.labels)
 
     def _job_text(self) -> str:
         return json.dumps(dict(self.job), sort_keys=True)
@@ -218,7 +222,7 @@ def _is_own(group: h5py.Group, name: str, kind: type) -> bool:
 
 def _is_label(group: h5py.Group, name: str, dataset: h5py.Dataset) -> bool:
     """Whether this name is that of labels which were stored with the dataset."""
-    if not _is_own(group, name, h5py.Dataset) or "hpcbpx_labels" not in group[name].attrs:
+    if not _is_own(group, name, h5py.Dataset) or MARK not in group[name].attrs:
         return False
     return any(h5py.h5ds.is_attached(dataset.id, group[name].id, axis) for axis in range(dataset.ndim))
 

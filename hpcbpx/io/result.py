@@ -31,6 +31,7 @@ from hpcbpx.io.publish import (
     seal,
     still_named,
 )
+from hpcbpx.io.scales import AxisLabels
 from hpcbpx.io.stored import SLAB_BYTES, StoredMatrix, coverage, reserve
 from hpcbpx.matrix import Box, Unfinished
 from hpcbpx.sizes import format_size
@@ -58,6 +59,7 @@ class ResultFile:
         resume: bool,
         job: dict[str, str],
         resumable: bool = True,
+        labels: AxisLabels = (None, None),
     ) -> None:
         self.resumed = False  # Some of an earlier run's work is taken over.
         self.finished = False  # The target holds this job's result, and nothing is left to do.
@@ -65,7 +67,7 @@ class ResultFile:
         self._target = Path(os.path.realpath(path))
         name = "/" + dataset.lstrip("/")
         size = int(shape[0]), int(shape[1])
-        self._dataset = NewDataset(path, name, size, np.dtype(dtype), dict(job), overwrite)
+        self._dataset = NewDataset(path, name, size, np.dtype(dtype), dict(job), overwrite, labels)
         self._resumable = resumable
         self._tile: tuple[int, int] | None = None
         self._done: list[Box] = []

@@ -33,13 +33,8 @@ def attach_scales(group: h5py.Group, leaf: str, labels: AxisLabels) -> None:
         dataset.dims[axis].attach_scale(scale)
 
 
-def detach_scales(group: h5py.Group, leaf: str) -> None:
-    """Prepare to remove the link `leaf`. If its dataset goes with it, so do the scales that we gave it."""
-    if not isinstance(group.get(leaf, getlink=True), h5py.HardLink):
-        return
-    dataset = group[leaf]
-    if h5py.h5g.get_objinfo(dataset.id).nlink > 1:
-        return
+def detach_scales(dataset: h5py.Dataset) -> None:
+    """Prepare to remove a dataset. The scales that we gave it go too, unless another dataset uses them."""
     for dimension in dataset.dims:
         try:
             scales = dimension.values()
@@ -48,7 +43,7 @@ def detach_scales(group: h5py.Group, leaf: str) -> None:
         for scale in scales:
             dimension.detach_scale(scale)
             if MARK in scale.attrs and not len(scale.attrs.get("REFERENCE_LIST", ())) and scale.name:
-                del group.file[scale.name]
+                del dataset.file[scale.name]
 
 
 def _storable(values: np.ndarray) -> np.ndarray:
