@@ -19,6 +19,7 @@ from hpcbpx.numerics.verification import Probes
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.tiling import spans
 from hpcbpx.protocol.messages import Place
+from hpcbpx.statistics.base import Transformed
 
 _SLAB_ENTRIES = 1 << 18
 
@@ -42,6 +43,11 @@ class Part:
     @property
     def is_sparse(self) -> bool:
         return isinstance(self.operand.values, SparseBlock)
+
+    def matrix_for_worker(self, depth: slice) -> Matrix:
+        """The matrix, as small as it pickles for a worker that reads these rows of the part."""
+        matrix = self.matrix
+        return matrix.for_worker(depth, self.columns) if isinstance(matrix, Transformed) else matrix
 
     @cached_property
     def probes(self) -> Probes:
@@ -125,7 +131,7 @@ class FileBlock:
         if scales is not None:
             scales = np.concatenate([scales[each.start : each.stop] for each in block.columns])
         columns = [slice(left + each.start, left + each.stop) for each in block.columns]
-        return cls(part.matrix, depth, columns, part.arithmetic, scales)
+        return cls(part.matrix_for_worker(depth), depth, columns, part.arithmetic, scales)
 
     def __call__(self, target: np.ndarray) -> None:
         # Another rank may be using the target already, so it must only ever get its final values.

@@ -76,7 +76,7 @@ class SparseFileBlock:
             slice(outer.start + inner.start, outer.start + inner.stop)
             for outer, inner in ((part.depth, block.depth), (part.columns, block.columns[0]))
         )
-        return cls(part.matrix, depth, columns, part.arithmetic)
+        return cls(part.matrix_for_worker(depth), depth, columns, part.arithmetic)
 
     def __call__(self, target: np.ndarray) -> None:
         likely = target.size // self.arithmetic.operand_type.itemsize + 1

@@ -27,6 +27,7 @@ class ScipyMatrix:
             source = _source_of(value.reshape(-1, 1) if value.ndim == 1 else value)
         self._source = Transposed(source) if transpose else source
         self.shape, self.dtype, self.density = self._source.shape, source.dtype, density(source)
+        self.chunks = self._source.chunks
 
     def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
         if out is None:
