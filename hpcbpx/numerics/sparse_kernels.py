@@ -10,9 +10,12 @@ from typing import Any
 import numpy as np
 
 from hpcbpx.numerics.jit import kernel, subroutine
+from hpcbpx.numerics.simd import prefetch
 
 # As in a GEMM, only this many terms are added in a row. That keeps the rounding error of a long sum small.
 RUN = 256
+_AHEAD = 8  # terms, whose entries are fetched from memory meanwhile
+_LINE = 64  # bytes in a line of the cache
 
 
 @subroutine
@@ -104,6 +107,11 @@ def add_terms(ends: Any, runs: Any, weights: Any, b: Any, total: Any, out: Any, 
         end, corner = min(ends[row], len(weights)), np.uint64(row * stride)
         for first in range(start, end, RUN):
             for term in range(np.uint64(first), np.uint64(min(first + RUN, end))):
+                coming = runs[min(np.int64(term) + _AHEAD, len(weights) - 1), 0]
+                for line in range(2):
+                    prefetch(np.int64(indices.ctypes.data) + coming * indices.itemsize + _LINE * line)
+                for line in range(3):
+                    prefetch(np.int64(values.ctypes.data) + coming * values.itemsize + _LINE * line)
                 weight = weights[term]
                 for position in range(np.uint64(runs[term, 0]), np.uint64(runs[term, 1])):
                     column = np.uint64(indices[position] - left)
@@ -115,35 +123,55 @@ def add_terms(ends: Any, runs: Any, weights: Any, b: Any, total: Any, out: Any, 
         start = end
 
 
-@kernel
-def add_scaled_rows(a: Any, b: Any, stride: int, terms: Any, recent: Any, total: Any) -> None:
-    """Add aᵀb to `total` + `recent`, for a dense b. `terms` counts what each row of `recent` holds."""
+@subroutine
+def _add_scaled_rows(a: Any, b: Any, stride: int, terms: Any, recent: Any, total: Any, width: Any) -> None:
     firsts, stops, indices, values, left = a
-    width = np.uint64(recent.shape[1])
     for row in range(len(firsts)):
         corner = np.uint64(row * stride)
         for position in range(np.uint64(firsts[row]), np.uint64(stops[row])):
             column, weight = np.uint64(indices[position] - left), values[position]
             if column < np.uint64(len(terms)):
+                own = column * width
                 for each in range(width):
-                    recent[column, each] += weight * b[corner + each]
+                    recent[own + each] += weight * b[corner + each]
                 terms[column] += 1
                 if terms[column] == RUN:
                     terms[column] = 0
                     for each in range(width):
-                        total[column, each] += recent[column, each]
-                        recent[column, each] = 0
+                        total[own + each] += recent[own + each]
+                        recent[own + each] = 0
+
+
+@kernel
+def add_scaled_rows(a: Any, b: Any, stride: int, terms: Any, recent: Any, total: Any) -> None:
+    """Add aᵀb to `total` + `recent`, for a dense b. `terms` counts what each row of `recent` holds."""
+    width = len(recent) // len(terms)
+    if width == 1:  # with a constant width, the inner loop disappears
+        _add_scaled_rows(a, b, stride, terms, recent, total, np.uint64(1))
+    else:
+        _add_scaled_rows(a, b, stride, terms, recent, total, np.uint64(width))
 
 
 @kernel
 def add_row_sums(a: Any, b: Any, recent: Any, out: Any) -> None:
     """Add a·b to `out`, for a dense b of few columns. `recent` is zero, and has an entry for each of them."""
     firsts, stops, indices, values, left = a
+    height = np.uint64(len(b))
     for row in range(len(firsts)):
         for first in range(firsts[row], stops[row], RUN):
-            for position in range(np.uint64(first), np.uint64(min(first + RUN, stops[row]))):
+            run = range(np.uint64(first), np.uint64(min(first + RUN, stops[row])))
+            if len(recent) <= 2:  # a sum in a register is quicker than a short loop for each entry
+                for each in range(len(recent)):
+                    total = recent[each]
+                    for position in run:
+                        column = np.uint64(indices[position] - left)
+                        if column < height:
+                            total += values[position] * b[column, each]
+                    out[row, each] += total
+                continue
+            for position in run:
                 column, weight = np.uint64(indices[position] - left), values[position]
-                if column < np.uint64(len(b)):
+                if column < height:
                     for each in range(len(recent)):
                         recent[each] += weight * b[column, each]
             for each in range(len(recent)):

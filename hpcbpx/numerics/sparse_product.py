@@ -18,7 +18,7 @@ from hpcbpx.numerics.sparse import INDEX, Spans, SparseBlock, Values, count_colu
 _LISTED_TERMS = 1 << 17  # two or three MiB
 _NARROWEST_STRIP = 32
 _CACHED_ENTRIES = 1 << 15
-_TERMS_PER_CELL = 16  # each slab of the depth costs a pass over the result
+_TERMS_PER_CELL = 4  # each slab of the depth costs a pass over the result
 _CACHED_BYTES = 1 << 20
 _LEAST_VECTORS, _MOST_VECTORS = 16, 128
 _ROWS_AT_ONCE = 1 << 18
@@ -154,7 +154,7 @@ def _sparse_by_dense(a: SparseBlock, b: np.ndarray, out: np.ndarray, threads: in
         shape = len(out), vectors.stop - vectors.start
         recent, total = np.zeros(shape, a.dtype), np.zeros(shape, sum_type)
         sparse_kernels.add_scaled_rows(
-            left, *_flat(b[:, vectors], False), np.zeros(len(out), INDEX), recent, total
+            left, *_flat(b[:, vectors], False), np.zeros(len(out), INDEX), recent.ravel(), total.ravel()
         )
         with np.errstate(all="ignore"):
             total += recent
