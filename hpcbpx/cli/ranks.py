@@ -138,6 +138,7 @@ def _lead(args: argparse.Namespace, options: Options, console: Console) -> tuple
 
 def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layout: "Layout") -> int:
     from hpcbpx.engine.setting import Setting
+    from hpcbpx.matrix import density_of
     from hpcbpx.numerics.select import arithmetic_for
     from hpcbpx.plan.rounds import window_for
     from hpcbpx.plan.work import Shape
@@ -149,6 +150,7 @@ def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layo
         setting = Setting.of(layout, options, Shape(*a.shape, b.shape[1]), arithmetic, a is b)
     except InputError:  # The job raises it again, once the workers can be sent away.
         return 0
+    setting = setting.keeping_sparse((density_of(a), density_of(b)))
     return window_for(setting.scheme, setting.problem)
 
 

@@ -2,10 +2,11 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import Any, cast
 
 import numpy as np
 
-from hpcbpx.matrix import Box, Matrix, Sink, Unfinished
+from hpcbpx.matrix import Box, Matrix, Sink, SparseMatrix, Unfinished, density_of
 from hpcbpx.plan.tiling import Symmetry, spans
 
 _CACHED_SIDE = 256
@@ -81,6 +82,15 @@ class Conjugated:
 
     def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
         return np.conjugate(self.matrix.read(rows, columns, out), out=out)
+
+    @property
+    def density(self) -> float | None:
+        return density_of(self.matrix)
+
+    def read_sparse(self, rows: slice, columns: slice, most: int) -> Any:
+        if (block := cast(SparseMatrix, self.matrix).read_sparse(rows, columns, most)) is not None:
+            np.conjugate(block.data, out=block.data)
+        return block
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,6 +10,7 @@ from hpcbpx.engine.collect import collector_for
 from hpcbpx.host import scratch
 from hpcbpx.numerics.conditioning import Conditioned
 from hpcbpx.numerics.recipes import decode
+from hpcbpx.numerics.sparse import SparseBlock, Values
 from hpcbpx.numerics.sums import slots_in
 from hpcbpx.numerics.verification import (
     DECODED_SLACK,
@@ -25,8 +26,16 @@ from hpcbpx.plan.work import Cell, Plan, Segment
 from hpcbpx.scheduler.events import Answer, Check
 
 
-def pack_columns(values: np.ndarray, columns: Sequence[range], scales: np.ndarray | None) -> np.ndarray:
-    """Those columns side by side and contiguous, without a copy if they are so already."""
+def pack_columns(values: Values, columns: Sequence[range], scales: np.ndarray | None) -> np.ndarray:
+    """Those columns side by side and contiguous, without a copy if they are so already.
+
+    Sparse ones are adjacent and unscaled, and become one row of bytes.
+    """
+    if isinstance(values, SparseBlock):
+        (only,) = columns
+        return values[:, only.start : only.stop].pack(
+            lambda size: scratch.empty((size,), np.dtype(np.uint8))
+        )[None]
     first = values[:, columns[0].start : columns[0].stop]
     if scales is None and len(columns) == 1 and first.flags.c_contiguous:
         return first
@@ -192,5 +201,9 @@ class Assembly:
             if values.size
         )
 
-    def _view(self, view: View) -> np.ndarray:
-        return self.pack(view.piece)[:, view.start : view.stop]
+    def _view(self, view: View) -> Values:
+        packed = self.pack(view.piece)
+        if self._plan.is_sparse(view.piece):
+            block = SparseBlock.in_bytes(packed[0], view.piece.shape, self._arithmetic.operand_type)
+            return block[:, view.start : view.stop]
+        return packed[:, view.start : view.stop]

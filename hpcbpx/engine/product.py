@@ -1,6 +1,7 @@
 """One whole product on the master: tile by tile and round by round, from two matrices to a sink."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -14,15 +15,17 @@ from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.reading import packed_shape
 from hpcbpx.engine.report import failure_warnings, make_report, plain_operations
 from hpcbpx.engine.setting import Setting
+from hpcbpx.engine.sparse_reading import Overfull
 from hpcbpx.engine.staging import ResidentForms, Staging
 from hpcbpx.engine.tally import Tally
 from hpcbpx.engine.tile_sum import TileSum
-from hpcbpx.matrix import Matrix, Sink, Unfinished
+from hpcbpx.matrix import Matrix, Sink, Unfinished, density_of
 from hpcbpx.numerics.conditioning import restore
 from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
 from hpcbpx.plan.pieces import A
 from hpcbpx.plan.rounds import budget_for
+from hpcbpx.plan.sparsity import dense_depth
 from hpcbpx.plan.tiling import Tile, Tiling, remaining
 from hpcbpx.plan.work import Shape
 from hpcbpx.statistics.base import Transformed
@@ -56,7 +59,7 @@ class Product:
         self.shape = Shape(a.shape[0], a.shape[1], b.shape[1])
         self.setting = setting = Setting.of(
             coordinator.free_layout, options, self.shape, self.arithmetic, a is b, resident is not None
-        )
+        ).keeping_sparse((density_of(a), density_of(b)))
         if node_room is not None:
             setting = setting.within(node_room)
             self.setting = setting = setting if tally is None else setting.as_remainder()
@@ -146,6 +149,7 @@ class Product:
         step, (a, b) = self._step, self._matrices
         if (settled := sink.begin((step.rows, step.columns))) != (step.rows, step.columns):
             step = self.setting.tiling(settled).step
+        self._staging.step = step
         whole = Shape(self.shape.depth, a.shape[1], b.shape[1])
         return Tiling.of(whole, Shape(step.depth * self.arithmetic.packing, *settled), self.setting.symmetry)
 
@@ -154,19 +158,29 @@ class Product:
     ) -> np.ndarray:
         total, whole = TileSum(self.arithmetic, tile, saved), self.shape.depth
         self._tally.tile = tile
-        for depth in tiling.depths(total.depth):
+        depths = deque(tiling.depths(total.depth))
+        while depths:
+            depth = depths.popleft()
             of_tile = partial(_report_part, on_progress, depth.start, depth.stop - depth.start, whole)
-            self._add_round(total, tile, depth, sink, of_tile)
+            try:
+                self._add_round(total, tile, depth, sink, of_tile)
+            except Overfull:
+                middle = (depth.start + depth.stop) // 2
+                depths.extendleft((slice(middle, depth.stop), slice(depth.start, middle)))
+                continue
             if depth.stop < whole:
                 with self.phase("write"):
                     sink.save(total.unfinished())
-        return total.result(*self._matrices, max(1, tiling.step.depth // 2))
+        return total.result(
+            *self._matrices, max(1, dense_depth(replace(self.setting.problem, shape=tiling.step)) // 2)
+        )
 
     def _add_round(self, total: TileSum, tile: Tile, depth: slice, sink: Sink, on_progress: Progress) -> None:
         coordinator, staging = self._coordinator, self._staging
         plan = self.setting.plan(tile.shape(packed_shape(depth, tile.rows, self.arithmetic)[0]), tile.gram)
         with self.phase("read"):
             a, b = staging.stage(plan, depth, tile)
+            plan = staging.fitted(plan, a, b)
         with self.phase("multiply"):
             probes = a.probes if staging.is_resident(a) else None
             assembly = Assembly(plan, a.operand, b.operand, coordinator.threads, probes, tile.own_symmetry)

@@ -7,15 +7,17 @@ from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.options import Options
 from hpcbpx.plan.layout import Layout, Node
 from hpcbpx.plan.rounds import Budget, tile_for
-from hpcbpx.plan.schemes import Scheme, choose_scheme, make_plan
+from hpcbpx.plan.schemes import Scheme, choose_scheme, make_plan, may_use_copies
+from hpcbpx.plan.sparsity import worth_keeping
 from hpcbpx.plan.tiling import Symmetry, Tiling
-from hpcbpx.plan.work import Plan, Problem, Shape
+from hpcbpx.plan.work import Densities, Plan, Problem, Shape
 from hpcbpx.scheduler.events import Round
 
 _LEAST_STREAMED_BYTES = 4 << 20  # smaller operands are there before a reply could ask for a relay
 _SWAP_RATIO = 4
 # In larger rounds on a slow link, the nodes that are served last look slow, and their parts are sent twice.
 _REMAINDER_BYTES_PER_NODE = 10 << 20
+_MADE_DENSE = "this code makes a sparse operand dense; the default scheme would keep it sparse"
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,13 @@ class Setting:
         problem = Problem(packed, arithmetic, sizes, gram, resident, streamed)
         scheme = choose_scheme(options, len(nodes))
         return cls(options, nodes, layout.budget(nodes, options.memory), scheme, problem, swapped, symmetry)
+
+    def keeping_sparse(self, densities: Densities) -> "Setting":
+        """For an A and a B that can be read sparse, with these densities."""
+        kept = worth_keeping(densities, self.problem.shape, self.problem.arithmetic)
+        if kept != (None, None) and not may_use_copies(self.scheme):
+            return replace(self, scheme=replace(self.scheme, warnings=(*self.scheme.warnings, _MADE_DENSE)))
+        return replace(self, problem=replace(self.problem, densities=kept[::-1] if self.swapped else kept))
 
     def within(self, node_room: int) -> "Setting":
         """With no more than this of each node's window."""
