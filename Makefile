@@ -70,7 +70,8 @@ chaos: .venv/.tools .venv-openmpi/.ready ## the long campaign of random faults
 	$(MPICH) -m benchmarks.chaos --real 200 --simulated 10000
 	$(OPENMPI) -m benchmarks.chaos --real 50 --simulated 0 --seed 200
 
-bench: .venv/.peers ## hpcbpx beside its peers, into build/bench
+bench: .venv/.peers ## hpcbpx beside its peers, into build/bench; see benchmarks/README.md for what it needs
+	@$(MAKE) -s .venv-cosma/.ready || echo "bench: ScaLAPACK and COSMA will be skipped"
 	$(MPICH) -m benchmarks.iterative --out build/bench
 	$(MPICH) -m benchmarks.bench --out build/bench
 
@@ -78,7 +79,7 @@ paper: .venv/.ready ## the paper's tables and figures, into build/paper
 	$(MPICH) -m hpcbpx.paper.reproduce inputs/paper build/paper
 
 clean: ## remove the environments and build/
-	rm -rf .venv .venv-openmpi .venv-oldest .venv-conda-mpich .venv-conda-openmpi build
+	rm -rf .venv .venv-openmpi .venv-oldest .venv-conda-mpich .venv-conda-openmpi .venv-cosma build
 
 $(MPICH) $(OPENMPI) $(OLDEST):
 	$(PYTHON) -m venv $(@:/bin/python=)
@@ -104,6 +105,16 @@ $(CONDA_OPENMPI):
 
 .venv/.peers: .venv/.ready benchmarks/requirements.txt
 	$(MPICH) -m pip install -q -r benchmarks/requirements.txt
+	@touch $@
+
+# It brings ScaLAPACK too.
+.venv-cosma/lib/libcosma.so:
+	micromamba create -qy -p $(CURDIR)/.venv-cosma -c conda-forge 'cosma-scalapack=*=mpi_mpich_*'
+
+.venv-cosma/.ready: benchmarks/players/scalapack_panel.c benchmarks/players/cosma_native.cpp | .venv-cosma/lib/libcosma.so
+	$(CC) -O2 -shared -fPIC -o $(@D)/lib/scalapack_panel.so $<
+	$(CXX) -O2 -shared -fPIC -std=c++17 -I $(@D)/include -o $(@D)/lib/cosma_native.so $(word 2,$^) \
+		-L $(@D)/lib -lcosma '-Wl,-rpath,$$ORIGIN'
 	@touch $@
 
 .venv-openmpi/.ready: pyproject.toml | $(OPENMPI)

@@ -2,6 +2,8 @@
 
     python -m benchmarks.bench --out build/bench --suite targets
     python -m benchmarks.bench --out build/bench --shapes deep,wide --days good,fifth --repeats 1
+    python -m benchmarks.bench --out build/part --suite headline --contenders hpcbpx,pipeline
+    python -m benchmarks.bench --out build/bench --merge build/part --repeats 0
 
 The folder keeps earlier results: a row that is measured again replaces its old runs, or with --add
 joins them. The status is 1 if a launch failed or a result was wrong; a missed target leaves it 0.
@@ -13,14 +15,15 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Collection, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import launch, machine, plots, suites, tables
-from benchmarks.cases import DAYS, SHAPES, UNTHROTTLED
+from benchmarks import launch, machine, network, plots, suites, tables
+from benchmarks.cases import DAYS, LINKS, SHAPES, SHARED, UNTHROTTLED
 from benchmarks.commands import COMMANDS, Files
-from benchmarks.contenders import CONTENDERS, ONE_CORE, Contender
-from benchmarks.results import Cell, Results, Summary, cell_of
+from benchmarks.contenders import CONTENDERS, ONE_CORE
+from benchmarks.results import Cell, Results, Summary
 from benchmarks.targets import TARGETS
 from hpcbpx.errors import InputError
 
@@ -61,9 +64,12 @@ def common_parser(
 
 
 def parse(words: Sequence[str] | None) -> argparse.Namespace:
-    lists = {"suite": suites.SUITES, "shapes": SHAPES, "days": DAYS, "contenders": CONTENDERS}
+    lists = {"suite": suites.SUITES, "links": LINKS, "shapes": SHAPES, "days": DAYS, "contenders": CONTENDERS}
     parser = common_parser("benchmarks.bench", __doc__, lists)
     parser.add_argument("--add", action="store_true", help="keep the earlier runs of these rows")
+    parser.add_argument(
+        "--merge", type=Path, nargs="+", default=[], metavar="FOLDER", help="first add these folders' runs"
+    )
     return parser.parse_args(words)
 
 
@@ -73,6 +79,10 @@ def prepare(folder: Path) -> None:
         raise InputError(
             f"the benchmark needs Linux, and MPICH in {launch.MPIEXEC.parent}: pip install mpich"
         )
+    make_folder(folder)
+
+
+def make_folder(folder: Path) -> None:
     try:
         (folder / "logs").mkdir(parents=True, exist_ok=True)
     except OSError as error:
@@ -85,14 +95,22 @@ def open_results(folder: Path, quick: bool) -> Results:
     results = Results(quick, machine.hardware(), machine.software())
     if (folder / "results.json").exists():
         earlier = Results.load(folder / "results.json")
-        then, now = ({"--quick": each.quick, **each.hardware} for each in (earlier, results))
-        for key in now:
-            if then.get(key) != now[key]:
-                raise InputError(
-                    f"{folder} holds results with {key} {then.get(key)}, not {now[key]}; choose another --out"
-                )
+        results.check_comparable(earlier, folder)
         results.runs = earlier.runs
     return results
+
+
+def merge(folder: Path, parts: Sequence[Path]) -> None:
+    """Add the runs of other folders to this one's. A run that is there already does not count twice."""
+    if (folder / "results.json").exists():
+        parts = [folder, *parts]
+    results = Results.load(parts[0] / "results.json")
+    for part in parts[1:]:
+        other = Results.load(part / "results.json")
+        results.check_comparable(other, part)
+        results.runs += [run for run in other.runs if run not in results.runs]
+    make_folder(folder)
+    results.save(folder / "results.json")
 
 
 class Bench:
@@ -100,65 +118,78 @@ class Bench:
         self.results, self.folder, self.scratch = results, folder, scratch
         self.files: dict[str, Files] = {}
 
-    def _runs(self, contender: Contender, name: str, days: list[str]) -> list[dict[str, Any]]:
-        shape, log = self.results.shape(name), self.folder / "logs" / f"{name}-{contender.name}.log"
-        one_core_seconds = self.results.one_core_seconds(name)
+    def _runs(self, cells: Sequence[Cell]) -> list[dict[str, Any]]:
+        first, days = cells[0], [cell.day for cell in cells]
+        contender, shape = CONTENDERS[first.contender], self.results.shape(first.shape)
+        log = self.folder / "logs" / f"{'-'.join(first)}.log"
+        one_core_seconds = self.results.one_core_seconds(first.shape)
         obstacle = contender.obstacle(shape, machine.free_bytes())
         if one_core_seconds is None and days != [UNTHROTTLED]:
             obstacle = f"{ONE_CORE} has no time for this shape"
         if obstacle:
             return [{"day": day, "status": "skipped", "note": obstacle} for day in days]
         if contender.player not in COMMANDS:
-            return launch.run_trial(contender, shape, days, one_core_seconds or 0.0, log)
-        if name not in self.files:
-            self.files[name] = Files(shape, self.scratch)
-        return self.files[name].run(contender, log)
+            return launch.run_trial(contender, shape, first.link, days, one_core_seconds or 0.0, log)
+        if first.shape not in self.files:
+            self.files[first.shape] = Files(shape, self.scratch)
+        return self.files[first.shape].run(contender, log)
 
     def measure(self, cells: Sequence[Cell], repeats: int, stale: set[Cell]) -> bool:
         """Run the launches, and save after each. Return whether none failed or was wrong."""
         sound, commit = True, machine.commit()
         launches = list(suites.launches(cells, repeats))
-        for count, (shape, name, days) in enumerate(launches, 1):
+        for count, group in enumerate(launches, 1):
             start = time.time()
-            runs = self._runs(CONTENDERS[name], shape, days)
-            for run in runs:
-                run |= {"shape": shape, "contender": name, "commit": commit, "started": round(start)}
-                if (cell := cell_of(run)) in stale:
+            runs = self._runs(group)
+            for cell, run in zip(group, runs, strict=True):
+                run |= cell._asdict() | {"commit": commit, "started": round(start)}
+                if cell in stale:
                     stale.remove(cell)
                     self.results.forget(cell)
                 self.results.runs.append(run)
                 sound &= run["status"] not in ("failed", "wrong")
             self.results.save(self.folder / "results.json")
-            outcomes = "; ".join(
-                f"{run['day']} {tables.outcome(Summary(run['status'], [run]))}" for run in runs
-            )
-            print(
-                f"[{count}/{len(launches)}, {time.time() - start:.0f} s] {shape} {name}: {outcomes}",
-                flush=True,
-            )
+            what = f"{cell.shape} {cell.link} {cell.contender}: {'; '.join(map(self._progress, runs))}"
+            print(f"[{count}/{len(launches)}, {time.time() - start:.0f} s] {what}", flush=True)
         return sound
+
+    def _progress(self, run: dict[str, Any]) -> str:
+        text = f"{run['day']} {tables.outcome(Summary(run['status'], [run]))}"
+        if "sent" not in run:
+            return text
+        return f"{text}, MB sent by each host: {' '.join(f'{count / 1e6:.0f}' for count in run['sent'])}"
 
 
 def render(results: Results, folder: Path) -> None:
     targets = [
-        {"shape": target.shape, "day": target.day, "target": target.describe()}
+        {"link": target.link, "shape": target.shape, "day": target.day, "target": target.describe()}
         | dict(zip(("verdict", "ratio"), target.judge(results), strict=True))
         for target in TARGETS
     ]
     results.save(folder / "results.json", targets=targets)
     (folder / "results.md").write_text(tables.document(results), encoding="utf-8")
     plots.draw_all(results, folder)
-    print(f"\n{tables.target_table(results)}\n\nTables, JSON and plots are in {folder}", flush=True)
+    if begun := [target for target in TARGETS if results.summary(*target.cells[0])]:
+        print(f"\n{tables.target_table(results, begun)}")
+    print(f"\nTables, JSON and plots are in {folder}", flush=True)
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.merge:
+        merge(args.out, args.merge)
     if args.repeats == 0:
         render(Results.load(args.out / "results.json"), args.out)
         return 0
-    cells = suites.select(args.suite, args.shapes, args.days, args.contenders)
-    if not cells:
-        raise InputError("no row passes --suite, --shapes, --days and --contenders together; drop one")
+    select = partial(suites.select, args.suite, args.shapes, args.days, args.contenders)
+    if not (cells := select(args.links)):
+        raise InputError(
+            "no row passes --suite, --links, --shapes, --days and --contenders together; drop one"
+        )
     results = open_results(args.out, args.quick)
+    if any(cell.link != SHARED for cell in cells) and (obstacle := network.obstacle()):
+        print(f"bench: skipped the rows on shaped links: {obstacle}", flush=True)
+        if not (cells := select({SHARED} & set(args.links))):
+            return 0
     if ONE_CORE not in args.contenders:  # a short invocation makes do with the folder's limits
         cells = [
             cell for cell in cells if cell.contender != ONE_CORE or not results.one_core_seconds(cell.shape)

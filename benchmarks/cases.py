@@ -1,4 +1,4 @@
-"""What is multiplied (shapes), how fast each node runs meanwhile (days), and the limit that follows."""
+"""What is multiplied (shapes), over what (links), how the nodes fare (days), and the limit that follows."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,12 @@ NODES = 6
 TOLERATE = 2
 TOTAL_SHARE = 1.5  # cores that the workers have together on a good day, however many they are
 QUICK_DIVISOR = 8
+REHEARSAL = 600  # the size of the only product that comes before a launch's "first" one
+
+SHARED = "shared"
+RATES = {"1gbit": 10**9, "10gbit": 10**10}  # bits per second, each way
+LINKS = {"1gbit": "1 Gbit/s", "10gbit": "10 Gbit/s", SHARED: "shared memory"}
+SLOW_RATE = 10**8
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,19 @@ class Shape:
     @property
     def is_deep(self) -> bool:
         return self.products == 1 and self.depth > 8 * max(self.rows, self.columns)
+
+    @property
+    def is_wide(self) -> bool:
+        return self.columns > 8 * self.depth
+
+    @property
+    def operand_bytes(self) -> int:
+        return 8 * self.depth * (self.rows + (0 if self.gram else sum(self.widths)))
+
+    @property
+    def result_bytes(self) -> int:
+        """Of a Gram product, only the half that must travel."""
+        return (4 if self.gram else 8) * self.rows * sum(self.widths)
 
     def describe(self) -> str:
         a = f"{self.depth:,} × {self.rows:,}"
@@ -70,13 +89,17 @@ DAYS = {
     "fifth": "one node at 1/5",
     "two-fifths": "two nodes at 1/5",
     "moving": "a moving straggler at 1/5",
+    "slow-link": "one link at 100 Mbit/s",
     "frozen": "one node frozen",
     "unthrottled": "one host, no throttle",
 }
 UNTHROTTLED = "unthrottled"
-THROTTLED_DAYS = tuple(day for day in DAYS if day != UNTHROTTLED)
+THROTTLED_DAYS = tuple(day for day in DAYS if day not in (UNTHROTTLED, "slow-link"))  # on shared memory
+LINK_DAYS = ("good", "fifth", "slow-link", "frozen")
+LINK_SHAPES = ("square", "deep", "wide", "gram")
 _STRAGGLERS: dict[str, dict[int, float]] = {
     "good": {},
+    "slow-link": {},
     "half": {1: 0.5},
     "fifth": {1: 0.2},
     "two-fifths": {1: 0.2, 3: 0.2},
@@ -95,6 +118,16 @@ def shares(day: str, nodes: int, moves: int = 0) -> list[float]:
     return [speeds.get(node, 1.0) * TOTAL_SHARE / nodes for node in range(nodes)]
 
 
+def rates(link: str, day: str, nodes: int) -> list[int]:
+    """Return the bits per second of each host's link, rank 0's first."""
+    return [SLOW_RATE if (day, rank) == ("slow-link", 2) else RATES[link] for rank in range(1 + nodes)]
+
+
+def link_seconds(count: int, link: str) -> float:
+    """Return how long so many bytes occupy a link."""
+    return 0.0 if link == SHARED else 8 * count / RATES[link]
+
+
 def limit(one_core_seconds: float, day: str, nodes: int) -> float:
     """Return the time of a product that turns all the workers' CPU into NumPy's GEMM."""
     return one_core_seconds / sum(shares(day, nodes))
@@ -108,10 +141,11 @@ def move_period(limit_seconds: float) -> float:
     return max(limit_seconds / 3, 0.05)
 
 
-def cutoff(limit_seconds: float, warm_up_seconds: float, hopeless: bool) -> float:
-    """Return when to give up on a product; early if it waits for a node that is frozen.
+def cutoff(expected_seconds: float, hopeless: bool) -> float:
+    """Return when to give up on a product; early if it waits for a node that is frozen."""
+    return 2 * expected_seconds + 1 if hopeless else 12 * expected_seconds + 20
 
-    The unthrottled warm-up stands in for the limit where copying outweighs arithmetic.
-    """
-    expected = max(limit_seconds, 1.5 * warm_up_seconds)
-    return 2 * expected + 1 if hopeless else 12 * expected + 20
+
+def expected(one_core_seconds: float, shape: Shape, day: str, link: str, nodes: int) -> float:
+    """Return a rough time for a product whose arithmetic and transfers do not overlap."""
+    return limit(one_core_seconds, day, nodes) + link_seconds(shape.operand_bytes + shape.result_bytes, link)

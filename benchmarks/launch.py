@@ -8,10 +8,11 @@ import tempfile
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from benchmarks import cases
+from benchmarks import cases, network
 from benchmarks.contenders import ONE_CORE, Contender
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -34,6 +35,12 @@ def environment(contender: Contender) -> dict[str, str]:
     if contender.blocks_in_mpi:
         variables["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
     return variables
+
+
+def environment_on_hosts(contender: Contender) -> dict[str, str]:
+    # Each rank believes that it has a host to itself, and would start a thread for every core.
+    one_thread = dict.fromkeys(THREAD_VARIABLES if contender.ranks > 1 else (), "1")
+    return network.with_mpiexec(environment(contender)) | one_thread
 
 
 def execute(command: Sequence[str], variables: dict[str, str], log: Path, seconds: float) -> str:
@@ -74,31 +81,46 @@ def failure(cause: str, log: Path) -> dict[str, Any]:
     return {"status": "failed", "note": f"{cause}; see logs/{log.name}"}
 
 
-def _command(contender: Contender, folder: Path) -> list[str]:
+def _command(contender: Contender, link: str, day: str, folder: Path) -> list[str]:
     program = [sys.executable, "-m", "benchmarks.trial", str(folder)]
     if contender.ranks == 1:
         return program
     if cases.UNTHROTTLED in contender.days:
         return [*mpiexec(), "-n", str(contender.ranks), *program]
+    throttle = [*THROTTLE, "--shares-file", f"{folder}/shares", "--spare", "0"]
+    throttle += ["--shares", ",".join("1" * contender.ranks), "--"]
+    if link != cases.SHARED:
+        return network.on_hosts(cases.rates(link, day, contender.nodes), *throttle, *program)
     one_thread = [word for name in THREAD_VARIABLES for word in ("-env", name, "1")]
     # Rank 0 has no throttle. It gets one BLAS thread too: an idle second one would spin.
     master = ["-n", "1", "-env", "OPENBLAS_NUM_THREADS", "1", *program]
-    throttle = [*THROTTLE, "--shares-file", f"{folder}/shares"]
-    throttle += ["--shares", ",".join("1" * contender.ranks), "--"]
     return [*mpiexec(), *master, ":", "-n", str(contender.nodes), *one_thread, *throttle, *program]
 
 
 def run_trial(
-    contender: Contender, shape: cases.Shape, days: Sequence[str], one_core_seconds: float, log: Path
+    contender: Contender,
+    shape: cases.Shape,
+    link: str,
+    days: Sequence[str],
+    one_core_seconds: float,
+    log: Path,
 ) -> list[dict[str, Any]]:
+    """Return a run for each day. On shaped links a launch has only one, since it sets the links' rates."""
     job = {
         "contender": asdict(contender),
         "shape": asdict(shape),
+        "link": link,
         "days": days,
         "one_core_seconds": one_core_seconds,
     }
-    seconds = SET_UP_SECONDS + len(days) * cases.cutoff(one_core_seconds, 0, hopeless=False)
-    return collect(job, lambda folder: _command(contender, folder), environment(contender), log, seconds)
+    expected = one_core_seconds + cases.link_seconds(shape.operand_bytes + shape.result_bytes, link)
+    seconds = SET_UP_SECONDS + len(days) * cases.cutoff(expected, hopeless=False)
+    variables = environment(contender) if link == cases.SHARED else environment_on_hosts(contender)
+    if link != cases.SHARED and contender.blocks_in_mpi:
+        variables["MPIR_CVAR_CH4_NETMOD"] = (
+            "ofi"  # They are no slower on it, and ScaLAPACK hangs on UCX's TCP.
+        )
+    return collect(job, partial(_command, contender, link, days[0]), variables, log, seconds)
 
 
 def collect(
@@ -118,6 +140,6 @@ def collect(
         trouble = execute(command(folder), variables, log, seconds)
         runs = [json.loads(line) for line in (folder / "runs").read_text().splitlines()]
         cause = (folder / "failures").read_text().partition("\n")[0] or trouble
-    if trouble and len(runs) == len(days):
+    if trouble and len(runs) == len(days) and runs[-1]["status"] != "cut off":
         print(f"bench: {contender} ended badly after its last product: {trouble}", file=sys.stderr)
     return runs + [{"day": day} | failure(cause, log) for day in days[len(runs) :]]

@@ -159,6 +159,8 @@ def compare_times(results: Results, machine: Machine) -> Iterator[Comparison]:
                 ours = CONTENDERS[contender]
                 if (ours.player, ours.data, summary.status) != ("ours.OnCluster", RANK_0, "ok"):
                     continue
+                if ours.first_only:  # The planner does not count the cost of fresh pages.
+                    continue
                 # All ranks were on one host, where nodes do not relay.
                 chosen: dict[str, Any] = {"relay": "off", **ours.settings["options"]}
                 speeds = throttled(day, results.limit(name, day, contender) or 0.0)

@@ -1,16 +1,16 @@
 """The results as bars: a panel for each day, a row for each contender."""
 
-from collections.abc import Collection
+import itertools
 from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from benchmarks.cases import DAYS, SHAPES, THROTTLED_DAYS
+from benchmarks.cases import DAYS, LINKS, SHAPES, SHARED, UNTHROTTLED
 from benchmarks.contenders import CONTENDERS, RANK_0
 from benchmarks.results import Results
-from benchmarks.suites import HEADLINE_CONTENDERS, HEADLINE_DAYS
+from benchmarks.suites import HEADLINE_LINK, HEADLINE_SHAPE
 from benchmarks.tables import number
 from hpcbpx.paper import style
 
@@ -24,9 +24,11 @@ def _family(name: str) -> str:
     return "its other schemes" if CONTENDERS[name].player.startswith("ours.") else "peers"
 
 
-def _panel(axes: Axes, results: Results, shape: str, day: str, names: list[str], width: float) -> None:
-    axes.set_title(DAYS[day].capitalize())
-    rows = results.rows(shape, day)
+def _panel(
+    axes: Axes, results: Results, shape: str, link: str, day: str, names: list[str], width: float
+) -> None:
+    axes.set_title(DAYS[day][0].upper() + DAYS[day][1:])
+    rows = results.rows(shape, day, link)
     for place, name in enumerate(names):
         summary, end = rows.get(name), 0.0
         if summary is None:
@@ -35,7 +37,7 @@ def _panel(axes: Axes, results: Results, shape: str, day: str, names: list[str],
             label, end = number(summary.median), summary.times[-1]
             axes.barh(place, summary.median, 0.66, color=COLOURS[_family(name)])
             axes.plot([summary.best, end], [place, place], color=style.GRAY, linewidth=1)
-            if limit := results.limit(shape, day, name):
+            if limit := results.limit(shape, day, name, link):
                 axes.plot(limit, place, **LIMIT_MARK)
                 end = max(end, limit)
         elif summary.status == "cut off":
@@ -48,31 +50,26 @@ def _panel(axes: Axes, results: Results, shape: str, day: str, names: list[str],
     axes.tick_params(axis="y", length=0)
 
 
-def draw(
-    results: Results, shape: str, days: Collection[str], contenders: Collection[str], path: Path
-) -> None:
-    """Draw those of these days and contenders that were measured, if any was."""
-    rows = {
-        day: found
-        for day in days
-        if (found := {name: row for name, row in results.rows(shape, day).items() if name in contenders})
-    }
+def draw(results: Results, shape: str, link: str, path: Path) -> None:
+    """Draw the throttled days that were measured, if any was."""
+    rows = {day: found for day in DAYS if day != UNTHROTTLED and (found := results.rows(shape, day, link))}
     ends = [row.times[-1] for found in rows.values() for row in found.values() if row.status == "ok"]
     if not ends:
         return
-    names = [name for name in contenders if any(name in found for found in rows.values())]
+    names = [name for name in CONTENDERS if any(name in found for found in rows.values())]
     labels = [name if CONTENDERS[name].data == RANK_0 else f"{name} *" for name in names]
-    across = min(len(rows), 4)
+    joined = LINKS[link] if link == SHARED else f"links of {LINKS[link]}"
+    across = 2 if len(rows) == 4 else min(len(rows), 4)
     down = -(-len(rows) // across)
     with style.figure(path, max(7.5, 1.6 + 3.1 * across), 1 + down * (0.8 + 0.29 * len(names))) as figure:
         panels = figure.subplots(down, across, sharey=True, squeeze=False).ravel()
         for axes, day in zip(panels, rows, strict=False):
-            _panel(axes, results, shape, day, names, 1.2 * max(ends))
+            _panel(axes, results, shape, link, day, names, 1.2 * max(ends))
         for axes in panels[len(rows) :]:
             axes.remove()
         panels[0].set_yticks(range(len(names)), labels)
         panels[0].set_ylim(len(names) - 0.4, -0.6)
-        figure.suptitle(f"{results.shape(shape).describe()}; cluster emulated on one machine")
+        figure.suptitle(f"{results.shape(shape).describe()}; {joined}; cluster emulated on one machine")
         handles = [Patch(color=colour, label=family) for family, colour in COLOURS.items()]
         handles.append(Line2D([], [], label="limit", **LIMIT_MARK))
         handles.append(Line2D([], [], label="best to worst", color=style.GRAY, linewidth=1))
@@ -81,6 +78,6 @@ def draw(
 
 
 def draw_all(results: Results, folder: Path) -> None:
-    draw(results, "square", HEADLINE_DAYS, HEADLINE_CONTENDERS, folder / "headline.png")
-    for shape in SHAPES:
-        draw(results, shape, THROTTLED_DAYS, CONTENDERS, folder / f"{shape}.png")
+    for shape, link in itertools.product(SHAPES, LINKS):
+        name = "headline" if (shape, link) == (HEADLINE_SHAPE, HEADLINE_LINK) else f"{shape}-{link}"
+        draw(results, shape, link, folder / f"{name}.png")

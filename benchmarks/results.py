@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple, Self
 
 from benchmarks import cases
-from benchmarks.contenders import CONTENDERS, ONE_CORE
+from benchmarks.contenders import CONTENDERS, ONE_CORE, RANK_0
 from hpcbpx.errors import InputError
 
 VERSION = 1
@@ -21,10 +21,11 @@ class Cell(NamedTuple):
     shape: str
     day: str
     contender: str
+    link: str = cases.SHARED
 
 
 def cell_of(run: dict[str, Any]) -> Cell:
-    return Cell(run["shape"], run["day"], run["contender"])
+    return Cell(run["shape"], run["day"], run["contender"], run.get("link", cases.SHARED))
 
 
 def percentile(values: list[float], percent: int) -> float:
@@ -67,6 +68,10 @@ class Summary:
     def middle_run(self) -> dict[str, Any]:
         return sorted(self.runs, key=lambda run: run["seconds"])[len(self.runs) // 2]
 
+    def bytes_by_host(self, way: str) -> list[float]:
+        """Return the median of what each host has `sent` or `received`, rank 0's first."""
+        return [statistics.median(host) for host in zip(*(run[way] for run in self.runs), strict=True)]
+
     def latency(self, percent: int) -> float:
         """Return a percentile of the products of all repeats."""
         return percentile([seconds for run in self.runs for seconds in run["latencies"]], percent)
@@ -98,7 +103,7 @@ class Record:
 
 
 class Results(Record):
-    """The runs of `benchmarks.bench`, by shape, day and contender."""
+    """The runs of `benchmarks.bench`, by shape, day, contender and link."""
 
     def shape(self, name: str) -> cases.Shape:
         return cases.SHAPES[name].shrunk() if self.quick else cases.SHAPES[name]
@@ -106,18 +111,28 @@ class Results(Record):
     def forget(self, cell: Cell) -> None:
         self.runs = [run for run in self.runs if cell_of(run) != cell]
 
-    def summary(self, shape: str, day: str, contender: str) -> Summary | None:
-        return Summary.of([run for run in self.runs if cell_of(run) == (shape, day, contender)])
+    def summary(self, shape: str, day: str, contender: str, link: str = cases.SHARED) -> Summary | None:
+        return Summary.of([run for run in self.runs if cell_of(run) == (shape, day, contender, link)])
 
-    def rows(self, shape: str, day: str) -> dict[str, Summary]:
-        return {name: summary for name in CONTENDERS if (summary := self.summary(shape, day, name))}
+    def rows(self, shape: str, day: str, link: str = cases.SHARED) -> dict[str, Summary]:
+        return {name: summary for name in CONTENDERS if (summary := self.summary(shape, day, name, link))}
+
+    def check_comparable(self, other: "Results", folder: Path) -> None:
+        """Refuse the results of that folder if they have other sizes or come from another machine."""
+        ours, theirs = ({"--quick": each.quick, **each.hardware} for each in (self, other))
+        for key in ours:
+            if theirs.get(key) != ours[key]:
+                found = f"{key} {theirs.get(key)}, not {ours[key]}"
+                raise InputError(f"{folder} holds results with {found}; choose another folder")
 
     def one_core_seconds(self, shape: str) -> float | None:
         summary = self.summary(shape, cases.UNTHROTTLED, ONE_CORE)
         return summary.best if summary and summary.status == "ok" else None
 
-    def limit(self, shape: str, day: str, contender: str) -> float | None:
-        seconds = self.one_core_seconds(shape)
+    def limit(self, shape: str, day: str, contender: str, link: str = cases.SHARED) -> float | None:
+        """Return the time of the arithmetic, or that of the bytes on rank 0's link if it is longer."""
+        seconds, sizes = self.one_core_seconds(shape), self.shape(shape)
         if seconds is None or day == cases.UNTHROTTLED:
             return None
-        return cases.limit(seconds, day, CONTENDERS[contender].nodes)
+        carried = max(sizes.operand_bytes, sizes.result_bytes) if CONTENDERS[contender].data == RANK_0 else 0
+        return max(cases.limit(seconds, day, CONTENDERS[contender].nodes), cases.link_seconds(carried, link))

@@ -1,16 +1,21 @@
-"""What hpcbpx aims for, as ratios of median times within one output folder."""
+"""What hpcbpx aims for, as ratios of medians within one output folder."""
 
 from dataclasses import dataclass
 
-from benchmarks.cases import THROTTLED_DAYS, UNTHROTTLED
+from benchmarks.cases import DAYS, LINK_DAYS, RATES, SHARED, THROTTLED_DAYS, UNTHROTTLED
+from benchmarks.contenders import FIRST_DAYS
 from benchmarks.results import Cell, Results
 
 LIMIT = "the limit"
+OPERANDS = "the operands' bytes"
 
 
 @dataclass(frozen=True)
 class Target:
-    """Our time is at most `factor` times the rival's; or, with `faster`, at most 1/`factor` of it."""
+    """Our time is at most `factor` times the rival's; or, with `faster`, at most 1/`factor` of it.
+
+    With OPERANDS as the rival, the bytes that rank 0 sends take the place of our time.
+    """
 
     shape: str
     day: str
@@ -19,14 +24,22 @@ class Target:
     faster: bool = False
     ours: str = "hpcbpx"
     rival_shape: str = ""
+    rival_day: str = ""
+    link: str = SHARED
 
     @property
     def cells(self) -> list[Cell]:
-        rival = [] if self.rival == LIMIT else [Cell(self.rival_shape or self.shape, self.day, self.rival)]
-        return [Cell(self.shape, self.day, self.ours), *rival]
+        ours = Cell(self.shape, self.day, self.ours, self.link)
+        if self.rival in (LIMIT, OPERANDS):
+            return [ours]
+        return [ours, Cell(self.rival_shape or self.shape, self.rival_day or self.day, self.rival, self.link)]
 
     def describe(self) -> str:
         rival = f"{self.rival} on {self.rival_shape}" if self.rival_shape else self.rival
+        if self.rival_day:
+            rival += f" with {DAYS[self.rival_day]}"
+        if self.rival == OPERANDS:
+            return f"{self.ours}'s master sends at most {self.factor:.2f}× {rival}"
         if self.faster:
             return f"{self.ours} at least {self.factor:g}× faster than {rival}"
         return f"{self.ours} at most {self.factor:.2f}× {rival}"
@@ -38,8 +51,11 @@ class Target:
             return "not measured", None
         if ours.status != "ok":
             return "missed", None
+        if self.rival == OPERANDS:
+            sent = ours.bytes_by_host("sent")[0] / results.shape(self.shape).operand_bytes
+            return "met" if sent <= self.factor else "missed", sent
         if not rivals:
-            seconds, exact = results.limit(self.shape, self.day, self.ours), True
+            seconds, exact = results.limit(*self.cells[0]), True
         elif rivals[0] and rivals[0].status in ("ok", "cut off"):
             exact = rivals[0].status == "ok"
             seconds = rivals[0].median if exact else rivals[0].best
@@ -55,7 +71,13 @@ class Target:
 
 
 _ON_HOST = ("hpcbpx-1-rank", "hpcbpx-3-ranks")
+_BAD_LINK_DAYS = [day for day in LINK_DAYS if day != "good"]
 TARGETS = (
+    Target("square", "good", "pipeline", 0.95, link="1gbit"),
+    *(Target("square", day, "pipeline", 1.15, rival_day="good", link="1gbit") for day in _BAD_LINK_DAYS),
+    Target("square", "good", OPERANDS, 1.15, link="1gbit"),
+    *(Target("square", day, OPERANDS, 1.35, link="1gbit") for day in _BAD_LINK_DAYS),
+    *(Target("square", day, "dynamic", 1.03, link=link) for link in RATES for day in LINK_DAYS),
     Target("square", "good", LIMIT, 1.25),
     Target("square", "good", "mpi-columns", 1.0),
     Target("square", "fifth", LIMIT, 1.30),
@@ -66,7 +88,12 @@ TARGETS = (
     Target("square", "fifth", "dask", 2.0, faster=True),
     Target("square", "frozen", LIMIT, 1.30),
     Target("square", "mixed", LIMIT, 1.30),
-    *(Target("square", day, "dynamic", 1.05) for day in THROTTLED_DAYS),
+    *(Target("square", day, "dynamic", 1.03) for day in THROTTLED_DAYS),
+    *(
+        Target("square", day, LIMIT, 1.25 if day == "good" else 1.30, ours="hpcbpx-first")
+        for day in FIRST_DAYS
+    ),
+    *(Target("square", day, "dynamic-first", 1.03, ours="hpcbpx-first") for day in FIRST_DAYS),
     Target("deep", "good", "mpi-depth", 1.25),
     Target("gram", "good", "hpcbpx", 1.0, rival_shape="square"),
     *(

@@ -1,4 +1,4 @@
-"""One launch: one contender, one shape, a warm-up and then each day. Runs on every rank.
+"""One launch: one contender, one shape, a warm-up or a rehearsal, and then each day. Runs on every rank.
 
 The argument is a folder with a `job.json`. Rank 0 sets the throttle's shares through `shares`, holds
 the clock, checks each result and appends it to `runs` as a line of JSON.
@@ -18,10 +18,12 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from mpi4py import MPI
 
 from benchmarks import cases
 from benchmarks.contenders import Contender
+from benchmarks.network import Traffic
 from benchmarks.operands import Answers, Operands, verdict
 from benchmarks.players.base import Player
 from benchmarks.stopwatch import Stopwatch
@@ -39,9 +41,11 @@ def cpu_seconds(pid: int) -> float:
 
 
 class Trial:
-    def __init__(self, folder: Path, contender: Contender, player: Player, pids: list[int]) -> None:
+    def __init__(
+        self, folder: Path, contender: Contender, link: str, player: Player, pids: list[int]
+    ) -> None:
         self.folder, self.contender, self.player, self.pids = folder, contender, player, pids
-        self.answers = Answers(player.operands)
+        self.link, self.answers = link, Answers(player.operands)
 
     def set_shares(self, shares: list[float]) -> None:
         draft = self.folder / "shares.new"
@@ -50,7 +54,7 @@ class Trial:
 
     @contextmanager
     def throttled(self, day: str, limit: float, cutoff: float) -> Iterator[None]:
-        """Throttle for one day. At the cutoff all ranks are set free, so that the launch can go on."""
+        """Throttle for one day. At the cutoff all ranks are set free, or a launch of one product is ended."""
         nodes, over = self.contender.nodes, threading.Event()
         period = cases.move_period(limit) if day == "moving" else cutoff
 
@@ -61,6 +65,9 @@ class Trial:
                     break
                 self.set_shares(cases.shares(day, nodes, moves))
             self.set_shares([1] * nodes)
+            if self.contender.is_first(self.link) and not over.is_set():
+                record(self.folder, {"day": day, "status": "cut off", "seconds": cutoff})
+                MPI.COMM_WORLD.Abort(1)
 
         self.set_shares(cases.shares(day, nodes))
         time.sleep(SETTLE)
@@ -72,7 +79,11 @@ class Trial:
             over.set()
             keeper.join()
 
+    def traffic(self) -> np.ndarray:
+        return np.array([Traffic.of(pid) for pid in self.pids if self.link != cases.SHARED])
+
     def timed_products(self) -> dict[str, Any]:
+        carried = self.traffic()
         before = [cpu_seconds(pid) for pid in self.pids]
         counted = self.player.stopwatch.totals()
         times = [time.perf_counter()]
@@ -82,6 +93,8 @@ class Trial:
         used = [max(0.0, cpu_seconds(pid) - start) for pid, start in zip(self.pids, before, strict=True)]
         run = {"seconds": times[-1] - times[0], "rank0_cpu": used[0], "worker_cpu": used[1:]}
         run |= {name: total - counted[name] for name, total in self.player.stopwatch.totals().items()}
+        if carried.size:
+            run["sent"], run["received"] = (self.traffic() - carried).T.tolist()
         if len(times) > 2:
             run["latencies"] = [end - start for start, end in itertools.pairwise(times)]
         return run
@@ -91,7 +104,10 @@ class Trial:
         return max(self.answers.error(product, self.player.probe(product)) for product in products)
 
     def warm_up(self) -> float:
-        """Multiply at full size, so that all meet each day with warm buffers. Return the best time."""
+        """Multiply at full size, unless a first product is to be timed. Return the best time, or 0."""
+        if self.contender.is_first(self.link):
+            self.player.rehearse()
+            return 0.0
         times: list[float] = []
         while len(times) < WARM_UPS and sum(times) < WARM_UP_SECONDS:
             self.player.prepare()
@@ -104,8 +120,11 @@ class Trial:
         if day == cases.UNTHROTTLED:
             run = self.timed_products()
         else:
-            limit = cases.limit(one_core_seconds, day, self.contender.nodes)
-            cutoff = cases.cutoff(limit, warm_up_seconds, day == "frozen" and self.contender.waits_for_all)
+            nodes = self.contender.nodes
+            limit = cases.limit(one_core_seconds, day, nodes)
+            expected = cases.expected(one_core_seconds, self.player.shape, day, self.link, nodes)
+            expected = max(expected, 1.5 * warm_up_seconds)  # where copying outweighs arithmetic
+            cutoff = cases.cutoff(expected, day == "frozen" and self.contender.waits_for_all)
             with self.throttled(day, limit, cutoff):
                 run = self.timed_products()
             if run["seconds"] >= cutoff:
@@ -126,7 +145,7 @@ def main(folder: Path) -> None:
     with player.session():
         if comm.rank:
             return
-        trial = Trial(folder, contender, player, pids)
+        trial = Trial(folder, contender, job["link"], player, pids)
         warm_up_seconds = trial.warm_up()
         for day in job["days"]:
             record(folder, {"day": day} | trial.run_day(day, job["one_core_seconds"], warm_up_seconds))

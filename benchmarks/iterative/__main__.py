@@ -17,7 +17,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks import bench, machine
+from benchmarks import bench, machine, network
 from benchmarks.iterative import cases, launch, plot, tables
 from benchmarks.iterative.results import Results, product_seconds
 from benchmarks.iterative.targets import TARGETS
@@ -73,8 +73,8 @@ def run(args: argparse.Namespace) -> int:
     if not cells:
         raise InputError("no row passes --rows, --shapes, --days and --contenders together; drop one")
     bench.prepare(args.out)
-    if obstacle := launch.obstacle():
-        print(f"bench: skipped: emulated hosts need root, iproute2 and util-linux ({obstacle})")
+    if obstacle := network.obstacle():
+        print(f"bench: skipped: {obstacle}")
         return 0
     results, commit = Results(args.quick, machine.hardware(), machine.software()), machine.commit()
     launches = list(cases.launches(cells, args.repeats))

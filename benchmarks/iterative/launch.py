@@ -1,7 +1,6 @@
 """Start a contender on emulated hosts, and collect its runs."""
 
 import os
-import subprocess
 import sys
 from collections.abc import Sequence
 from dataclasses import asdict, replace
@@ -9,35 +8,12 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from benchmarks import launch
-from benchmarks.contenders import Contender
+from benchmarks import launch, network
 from benchmarks.iterative import cases
 from benchmarks.iterative.cases import Cell
 from benchmarks.iterative.matrix import Matrix, decompose_by_numpy
 
-HOSTS = ["bash", str(launch.ROOT / "benchmarks" / "hosts")]
 LIMIT_SECONDS = 240
-
-
-def _on_hosts(count: int, *program: str) -> list[str]:
-    return [*HOSTS, str(count), f"{cases.LINK_BITS_PER_SECOND}bit", *program]
-
-
-def _environment(contender: Contender) -> dict[str, str]:
-    variables = launch.environment(contender)
-    variables["PATH"] = f"{launch.MPIEXEC.parent}{os.pathsep}{variables.get('PATH', os.defpath)}"
-    # Each rank believes that it has a host to itself, and would start a thread for every core.
-    return variables | dict.fromkeys(launch.THREAD_VARIABLES if contender.ranks > 1 else (), "1")
-
-
-def obstacle() -> str:
-    """Return why hosts cannot be emulated here, or nothing."""
-    variables = _environment(cases.CONTENDERS[cases.OURS])
-    try:
-        done = subprocess.run(_on_hosts(2, "true"), env=variables, capture_output=True, text=True, timeout=30)
-    except (OSError, subprocess.TimeoutExpired) as error:
-        return str(error)
-    return (done.stderr.strip().partition("\n")[0] or f"status {done.returncode}") if done.returncode else ""
 
 
 class Launcher:
@@ -78,9 +54,9 @@ class Launcher:
 
         def command(folder: Path) -> list[str]:
             program = [sys.executable, "-m", "benchmarks.iterative.trial", str(folder)]
-            return _on_hosts(contender.ranks, *program)
+            return network.on_hosts([cases.LINK_BITS_PER_SECOND] * contender.ranks, *program)
 
         log = self.logs / f"iterative-{'-'.join(filter(None, last))}.log"
         limit = LIMIT_SECONDS + 2 * sum(self.series_seconds.values())
-        runs = launch.collect(job, command, _environment(contender), log, limit)
+        runs = launch.collect(job, command, launch.environment_on_hosts(contender), log, limit)
         return [cell._asdict() | run for cell, run in zip(cells, runs, strict=True)]

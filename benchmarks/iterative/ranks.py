@@ -10,16 +10,11 @@ from pathlib import Path
 
 from benchmarks.cases import shares
 from benchmarks.launch import THROTTLE
+from benchmarks.network import Traffic
 from hpcbpx.host.cgroups import read_table
 
 FROZEN_RANK = 2
 _RESET_PEAK = "5"
-
-
-def bytes_sent(counters: str) -> int:
-    """Return what a host has sent over its link, given the text of its /proc/net/dev."""
-    lines = (line.partition(":") for line in counters.splitlines())
-    return sum(int(numbers.split()[8]) for name, _, numbers in lines if name.strip() == "eth0")
 
 
 class Ranks:
@@ -42,7 +37,7 @@ class Ranks:
         }
 
     def bytes_sent(self) -> int:
-        return sum(bytes_sent(Path(f"/proc/{pid}/net/dev").read_text()) for pid in self.pids)
+        return sum(Traffic.of(pid).sent for pid in self.pids)
 
     @contextmanager
     def throttled(self, day: str) -> Iterator[None]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from benchmarks.cases import REHEARSAL
 from benchmarks.operands import ALL, Operands, Tile, probe
 from benchmarks.stopwatch import Stopwatch
 
@@ -21,6 +22,10 @@ NAP_NANOSECONDS = 200_000
 
 def set_nap(nanoseconds: int) -> None:
     ctypes.CDLL(None).prctl(PR_SET_TIMERSLACK, ctypes.c_ulong(nanoseconds))
+
+
+def small_product() -> None:
+    np.ones((REHEARSAL, REHEARSAL)).T @ np.ones((REHEARSAL, REHEARSAL))
 
 
 class Player(ABC):
@@ -36,6 +41,10 @@ class Player(ABC):
     @abstractmethod
     def session(self) -> AbstractContextManager[None]:
         """Place the data. Workers serve on entry, and reach the body when rank 0 has left it."""
+
+    def rehearse(self) -> None:
+        """Multiply something small, so that imports and connections are ready but large buffers are not."""
+        small_product()
 
     def prepare(self) -> None:  # noqa: B027
         """Put the data back where they start, off the clock."""
@@ -56,10 +65,12 @@ class Player(ABC):
 class Lockstep(Player):
     """A peer whose workers all take each step when rank 0 says so."""
 
+    nap_nanoseconds = NAP_NANOSECONDS
+
     def __init__(self, comm: MPI.Intracomm, operands: Operands) -> None:
         super().__init__(comm, operands)
         self.nodes = comm.size - 1
-        set_nap(NAP_NANOSECONDS)
+        set_nap(self.nap_nanoseconds)
         self.node = comm.rank - 1
         self.workers = comm.Split(MPI.UNDEFINED if comm.rank == 0 else 0, comm.rank)
 
@@ -101,6 +112,14 @@ class Lockstep(Player):
             time.sleep(pause)
             pause = min(2 * pause, 1e-3)
         return self.comm.recv(source=source, tag=tag)
+
+    def rehearse(self) -> None:
+        self.tell("rehearse_on_worker")
+        self.replies()
+
+    def rehearse_on_worker(self) -> None:
+        small_product()
+        self.workers.alltoall([bytes(1 << 16)] * self.nodes)
 
     def multiply(self, product: int) -> None:
         self.tell("work", product)

@@ -6,9 +6,11 @@ One task per tile of C, which stays on its worker. MPI only hands out the schedu
 import asyncio
 import itertools
 import logging
+import os
+import socket
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import dask
@@ -18,7 +20,7 @@ from mpi4py import MPI
 
 from benchmarks.cases import Shape
 from benchmarks.operands import Operands, cut, probe
-from benchmarks.players.base import Player
+from benchmarks.players.base import Player, small_product
 
 CONFIG = {
     "distributed.scheduler.active-memory-manager.start": False,  # it would drop useful replicas
@@ -45,7 +47,13 @@ def _add(*partials: np.ndarray) -> np.ndarray:
 
 
 def _probe(values: np.ndarray, shape: Shape, product: int, rows: slice, columns: slice) -> np.ndarray:
-    return probe(shape, product, [(rows, columns, values)])
+    mirrored = [(columns, rows, values.T.copy())] if shape.gram and rows != columns else []
+    return probe(shape, product, [(rows, columns, values), *mirrored])
+
+
+def _node_of(row: int, column: int) -> str:
+    """Return the node that should compute one of 6 × 6 tiles. Another may steal it."""
+    return f"node-{row // 3 * 3 + column // 2}"
 
 
 def best_cuts(shape: Shape) -> tuple[int, int, int]:
@@ -64,10 +72,12 @@ async def _serve(scheduler: str, host: str, node: int) -> None:
 
 
 @contextmanager
-def cluster_on(comm: MPI.Intracomm, host: str, replicated: bool) -> Iterator[Any]:
+def cluster_on(comm: MPI.Intracomm, replicated: bool) -> Iterator[Any]:
     """Yield a client on rank 0. The other ranks are its workers, and get None when it has closed."""
     # Give a frozen worker up as early as Dask will, unless the only copy of a block would go with it.
     dask.config.set(CONFIG | {"distributed.scheduler.worker-ttl": "1s" if replicated else None})
+    # Only emulated hosts have addresses that may be listened on; `hosts` sets the variable.
+    host = socket.gethostbyname(socket.gethostname()) if "HOSTS_INSIDE" in os.environ else "127.0.0.1"
     logging.getLogger("distributed").setLevel(logging.ERROR)
     if comm.rank:
         asyncio.run(_serve(comm.bcast(None), host, comm.rank - 1))
@@ -91,10 +101,12 @@ class Dask(Player):
         self.cuts = cuts or best_cuts(self.shape)
         slabs, row_strips, self.column_strips = self.cuts
         self.slabs, self.row_strips = cut(self.shape.depth, slabs), cut(self.shape.rows, row_strips)
+        # Six nodes as a 2 × 3 grid fetch the fewest strips. The half of C in a Gram product does not fill it.
+        self.on_grid = tuple(self.cuts) == (1, 6, 6) and not (replicated or self.shape.gram)
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with cluster_on(self.comm, "127.0.0.1", self.replicated) as self.client:
+        with cluster_on(self.comm, self.replicated) as self.client:
             self.blocks: dict[tuple[int | None, int, int], Future] = {}
             yield
 
@@ -103,15 +115,25 @@ class Dask(Player):
             return self.row_strips
         return cut(self.shape.widths[product], self.column_strips)
 
+    def _places(self) -> list[tuple[int, int]]:
+        """Return each tile's row strip and column strip. A Gram product needs only the upper half."""
+        places = itertools.product(range(len(self.row_strips)), range(self.column_strips))
+        return [(row, column) for row, column in places if row <= column or not self.shape.gram]
+
+    def rehearse(self) -> None:
+        self.client.run(small_product)
+
     def prepare(self) -> None:
         if self.replicated and self.blocks:
             return
         # Made anew, because the last product left copies of them wherever it needed one.
         self.blocks = {}
-        for product in (None, *range(self.shape.products)):
+        for product in (None, *range(0 if self.shape.gram else self.shape.products)):
             places = itertools.product(enumerate(self.slabs), enumerate(self._strips(product)))
             for count, ((depth, slab), (index, strip)) in enumerate(places, product or 0):
                 home = f"node-{count % (self.comm.size - 1)}"
+                if self.on_grid and product is not None:
+                    home = _node_of(3 * (index % 2), index)
                 self.blocks[product, depth, index] = self.client.submit(
                     _block, self.shape, product, slab, strip, workers=[home], pure=False
                 )
@@ -120,18 +142,23 @@ class Dask(Player):
             self.client.replicate(list(self.blocks.values()))
 
     def multiply(self, product: int) -> None:
-        places = list(itertools.product(range(len(self.row_strips)), range(self.column_strips)))
-        depths = range(len(self.slabs))
+        places, depths, second = self._places(), range(len(self.slabs)), None if self.shape.gram else product
         a = [self.blocks[None, depth, row] for row, _ in places for depth in depths]
-        b = [self.blocks[product, depth, column] for _, column in places for depth in depths]
-        tiles = self.client.map(_times, a, b, pure=False)
+        b = [self.blocks[second, depth, column] for _, column in places for depth in depths]
+        if self.on_grid:
+            submit = partial(self.client.submit, _times, allow_other_workers=True, pure=False)
+            tiles = [
+                submit(x, y, workers=[_node_of(*place)]) for x, y, place in zip(a, b, places, strict=True)
+            ]
+        else:
+            tiles = self.client.map(_times, a, b, pure=False)
         if len(depths) > 1:
             tiles = self.client.map(_add, *(tiles[depth :: len(depths)] for depth in depths), pure=False)
         wait(tiles)
         self.results[product] = tiles
 
     def probe(self, product: int) -> np.ndarray:
-        places = itertools.product(self.row_strips, self._strips(product))
+        places = [(self.row_strips[row], self._strips(product)[column]) for row, column in self._places()]
         parts = [
             self.client.submit(_probe, tile, self.shape, product, rows, columns, pure=False)
             for tile, (rows, columns) in zip(self.results.pop(product), places, strict=True)

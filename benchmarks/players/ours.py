@@ -9,6 +9,7 @@ from unittest import mock
 from mpi4py import MPI
 
 import hpcbpx
+from benchmarks.cases import REHEARSAL, Shape
 from benchmarks.operands import Operands
 from benchmarks.players.base import Player
 from benchmarks.players.local import NumPy
@@ -56,6 +57,10 @@ class OnCluster(Player):
             multiplications = sum(count for _, count in job.runs) * job.length * job.width
         with self.stopwatch.timing(multiplications):
             return execute(job, *rest)
+
+    def rehearse(self) -> None:
+        a, (b,) = Operands(Shape("", REHEARSAL, REHEARSAL, REHEARSAL)).copies()
+        self.cluster.multiply(a, b, **self.options)
 
     def multiply(self, product: int) -> None:
         self.results[product] = self.times_a(self.bs[product])

@@ -1,13 +1,8 @@
-"""Debian's ScaLAPACK: pdgemm on block-cyclic operands, with the MPI and the BLAS kernel of the others."""
+"""ScaLAPACK on block-cyclic operands: pdgemm, or for a Gram product pdsyrk, which computes half of C."""
 
 import ctypes
-import ctypes.util
 import math
-import subprocess
-import tempfile
-import time
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,34 +10,7 @@ from mpi4py import MPI
 
 from benchmarks.cases import Shape
 from benchmarks.operands import Operands, Tile
-from benchmarks.players.base import Lockstep
-
-
-def _fortran(routine: Any, *arguments: bytes | int | float | np.ndarray) -> None:
-    """Call a routine that takes every argument by reference."""
-    arrays = [np.asarray(each, np.intc if isinstance(each, int) else None) for each in arguments]
-    routine(*(ctypes.c_void_p(array.ctypes.data) for array in arrays))
-
-
-def _load_blas(workers: MPI.Comm) -> ctypes.CDLL:
-    from scipy import LowLevelCallable
-    from scipy.linalg import cython_blas
-
-    with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "blas.so"))
-        if workers.rank == 0:
-            source = Path(__file__).with_name("scalapack_blas.c")
-            subprocess.run(["cc", "-O2", "-shared", "-fPIC", "-o", path, source], check=True)
-        blas = ctypes.CDLL(workers.bcast(path), ctypes.RTLD_GLOBAL)
-        workers.Barrier()
-    address = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)(
-        ("PyCapsule_GetPointer", ctypes.pythonapi)
-    )
-    for name in ("dgemm", "daxpy", "dcopy", "dscal"):
-        routine = LowLevelCallable.from_cython(cython_blas, name)
-        target = ctypes.c_void_p.in_dll(blas, f"{name}_target")
-        target.value = address(routine.function, routine.signature.encode())
-    return blas
+from benchmarks.players.compiled import Compiled, fortran, load
 
 
 def best_settings(shape: Shape) -> dict[str, Any]:
@@ -51,35 +19,26 @@ def best_settings(shape: Shape) -> dict[str, Any]:
         return {"grid": (6, 1), "block": 512, "panel": 512, "transposed": False}
     blocks = 6 * max(1, round(shape.rows / (6 * 256)))  # near 256 wide, and equally many for each rank
     block = math.ceil(shape.rows / blocks)
-    grid = (1, 6) if shape.columns > 8 * shape.depth else (2, 3)
-    return {"grid": grid, "block": block, "panel": block, "transposed": True}
+    return {"grid": (1, 6) if shape.is_wide else (2, 3), "block": block, "panel": block, "transposed": True}
 
 
-class Pdgemm(Lockstep):
+class Scalapack(Compiled):
     def __init__(self, comm: MPI.Intracomm, operands: Operands, **settings: Any) -> None:
         super().__init__(comm, operands)
         self.settings = best_settings(self.shape) | settings
-        self.gflops = 0.0
 
     def place(self) -> None:
         if self.comm.rank == 0:
             return
-        # Symbols that are global before ScaLAPACK loads win over those of the libraries it names.
-        ctypes.CDLL(MPI.__file__, ctypes.RTLD_GLOBAL)
-        self.blas = _load_blas(self.workers)
-        ctypes.c_int.in_dll(self.blas, "panel").value = self.settings["panel"]
-        self.library = ctypes.CDLL(ctypes.util.find_library("scalapack-mpich"))
+        self.panel = load("scalapack_panel.so")
+        ctypes.c_int.in_dll(self.panel, "panel").value = self.settings["panel"]
+        self.library = load("libscalapack.so")
         context = ctypes.c_int(self.library.Csys2blacs_handle(self.workers.py2f()))
         self.library.Cblacs_gridinit(ctypes.byref(context), b"Row", *self.settings["grid"])
         self.context = context.value
         self.a = self._spread(self.operands.a.T if self.settings["transposed"] else self.operands.a)
-        self.bs = [self._spread(b) for b in self.operands.bs]
+        self.bs = [] if self.shape.gram else [self._spread(b) for b in self.operands.bs]
         self.cs = [self._spread(np.broadcast_to(0.0, (self.shape.rows, n))) for n in self.shape.widths]
-
-    def prepare(self) -> None:
-        if not self.gflops:
-            self.tell("one_core_gflops")
-            self.gflops = max(self.replies())
 
     def _owned(self, shape: tuple[int, ...]) -> list[np.ndarray]:
         """Return this rank's rows and columns of a block-cyclic matrix."""
@@ -98,34 +57,28 @@ class Pdgemm(Lockstep):
         return local, 1, 1, np.array(descriptor, np.intc)
 
     def work(self, product: int) -> None:
-        sizes = self.shape.rows, self.shape.widths[product], self.shape.depth
-        forms = b"N" if self.settings["transposed"] else b"T", b"N"
-        _fortran(
-            self.library.pdgemm_, *forms, *sizes, 1.0, *self.a, *self.bs[product], 0.0, *self.cs[product]
-        )
+        shape, form, c = self.shape, b"N" if self.settings["transposed"] else b"T", self.cs[product]
+        if shape.gram:
+            fortran(self.library.pdsyrk_, b"U", form, shape.rows, shape.depth, 1.0, *self.a, 0.0, *c)
+        else:
+            sizes = shape.rows, shape.widths[product], shape.depth
+            fortran(self.library.pdgemm_, form, b"N", *sizes, 1.0, *self.a, *self.bs[product], 0.0, *c)
 
     def tiles(self, product: int) -> Iterable[Tile]:
         rows, columns = self._owned((self.shape.rows, self.shape.widths[product]))
-        return [(rows, columns, self.cs[product][0])]
+        values = self.cs[product][0]
+        if not self.shape.gram:
+            return [(rows, columns, values)]
+        below = np.subtract.outer(rows, columns)
+        upper, mirrored = np.where(below <= 0, values, 0), np.where(below < 0, values, 0).T
+        values.fill(np.nan)  # `probe` will spoil only the copies
+        return [(rows, columns, upper), (columns, rows, mirrored)]
 
-    def one_core_gflops(self) -> float:
-        """Time the dgemm that pdgemm calls, on one worker while the others sleep."""
-        if self.node:
-            return 0.0
-        n, seconds = 1536, []
-        a, c = np.ones((n, n)), np.zeros((n, n))
-        for _ in range(3):
-            start = time.process_time()
-            _fortran(self.blas.dgemm_, b"T", b"N", n, n, n, 1.0, a, n, a, n, 0.0, c, n)
-            seconds.append(time.process_time() - start)
-        ctypes.c_long.in_dll(self.blas, "dgemm_calls").value = 0
-        return 2 * n**3 / min(seconds) / 1e9
-
-    def dgemm_calls(self) -> int:
-        return ctypes.c_long.in_dll(self.blas, "dgemm_calls").value
+    def panel_questions(self) -> int:
+        return ctypes.c_long.in_dll(self.panel, "questions").value
 
     def details(self) -> dict[str, Any]:
-        self.tell("dgemm_calls")
+        self.tell("panel_questions")
         if not sum(self.replies()):
-            raise RuntimeError("pdgemm did not call SciPy's BLAS, so its time would be unfair to it")
-        return {"settings": self.settings, "one_core_gflops": self.gflops}
+            raise RuntimeError("ScaLAPACK kept its own panel width, so its time would be unfair to it")
+        return super().details() | {"settings": self.settings}

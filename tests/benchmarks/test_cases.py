@@ -29,8 +29,8 @@ def test_the_moving_straggler_visits_every_node_alone():
 def test_only_a_hopeless_run_is_cut_off_before_a_plain_split_would_end():
     limit = cases.limit(6.0, "fifth", 6)
     plain_split = 6.0 / 6 / 0.05
-    assert limit < cases.cutoff(limit, 3.0, hopeless=True) < plain_split
-    assert cases.cutoff(limit, 3.0, hopeless=False) > 2 * plain_split
+    assert limit < cases.cutoff(limit, hopeless=True) < plain_split
+    assert cases.cutoff(limit, hopeless=False) > 2 * plain_split
 
 
 def test_a_series_has_every_width():
@@ -43,7 +43,7 @@ def test_every_suite_names_cells_that_can_run():
 
 
 def test_a_throttled_selection_brings_its_reference_first():
-    assert suites.select(["full"], ["deep"], ["fifth"], ["dask"]) == [
+    assert suites.select(["full"], ["deep"], ["fifth"], ["dask"], ["shared"]) == [
         Cell("deep", "unthrottled", "numpy-one-core"),
         Cell("deep", "fifth", "dask"),
     ]
@@ -54,16 +54,16 @@ def test_repeats_interleave_and_the_frozen_day_ends_a_launch():
     cells = suites.select(["full"], ["small"], ["frozen", "good"], ["hpcbpx", "dask"])
     launches = list(suites.launches(cells, 2))
     order = ["numpy-one-core", "hpcbpx", "dask"]
-    assert [name for _, name, _ in launches] == order + order[::-1]
-    assert launches[1] == ("small", "hpcbpx", ["good", "frozen"])
+    assert [launch[0].contender for launch in launches] == order + order[::-1]
+    assert launches[1] == [Cell("small", "good", "hpcbpx"), Cell("small", "frozen", "hpcbpx")]
 
 
-def test_a_missing_peer_names_the_command_that_installs_it(monkeypatch):
+def test_a_missing_peer_names_the_command_that_installs_it(monkeypatch, tmp_path):
     monkeypatch.setattr("importlib.util.find_spec", lambda name: None)
-    monkeypatch.setattr("ctypes.util.find_library", lambda name: None)
+    monkeypatch.setattr("benchmarks.contenders.CONDA_LIBRARIES", tmp_path)
     small = cases.SHAPES["small"]
     assert "pip install" in CONTENDERS["dask"].obstacle(small, 2**40)
-    assert "apt-get install" in CONTENDERS["scalapack"].obstacle(small, 2**40)
+    assert all("micromamba" in CONTENDERS[name].obstacle(small, 2**40) for name in ("scalapack", "cosma"))
     assert not CONTENDERS["mpi-columns"].obstacle(small, 2**33)
     assert "memory" in CONTENDERS["mpi-columns"].obstacle(cases.SHAPES["deep"], 2**33)
 

@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pytest
 
+from benchmarks import network
 from benchmarks.iterative import __main__ as command
-from benchmarks.iterative import cases, launch
+from benchmarks.iterative import cases
 from benchmarks.iterative.cases import Cell
 from benchmarks.iterative.matrix import Matrix, Vectors, decompose, decompose_by_numpy, decomposition_error
-from benchmarks.iterative.ranks import bytes_sent
 from benchmarks.iterative.results import Results, product_seconds, tail_seconds
 from benchmarks.iterative.targets import TARGETS
 from benchmarks.operands import verdict
@@ -137,16 +137,6 @@ def test_a_budget_must_hold_on_every_rank_in_every_repeat():
     assert verdicts(in_budget(), bad) == [("missed", 0.9), ("missed", 1), ("missed", 2.5), ("missed", 2)]
 
 
-def test_only_the_link_counts_as_traffic():
-    counters = (
-        "Inter-|   Receive |  Transmit\n"
-        " face |bytes packets errs drop fifo frame compressed multicast|bytes packets\n"
-        "    lo: 11 1 0 0 0 0 0 0 22 2 0 0 0 0 0 0\n"
-        "  eth0:333 3 0 0 0 0 0 0 444 4 0 0 0 0 0 0\n"
-    )
-    assert bytes_sent(counters) == 444
-
-
 def test_stored_results_are_rendered_without_running(tmp_path):
     plain = cases.FASTEST_PLAIN[0]
     runs = [
@@ -170,7 +160,7 @@ def test_stored_results_are_rendered_without_running(tmp_path):
 
 def test_without_namespaces_it_says_why_and_skips(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(command.bench, "prepare", lambda folder: None)
-    monkeypatch.setattr(launch, "HOSTS", ["sh", "-c", "echo unshare: not permitted >&2; exit 1"])
+    monkeypatch.setattr(network, "HOSTS", ["sh", "-c", "echo unshare: not permitted >&2; exit 1"])
     assert command.main(["--out", str(tmp_path)]) == 0
     assert (
         "skipped: emulated hosts need root, iproute2 and util-linux (unshare: not permitted)"

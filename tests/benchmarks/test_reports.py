@@ -89,8 +89,10 @@ def test_stored_results_are_rendered_without_running(tmp_path):
     assert bench.main(["--out", str(tmp_path), "--repeats", "0"]) == 0
     assert Results.load(tmp_path / "results.json") == made
     assert "| hpcbpx at most 1.25× the limit | 1.100× | met |" in (tmp_path / "results.md").read_text("utf-8")
-    assert json.loads((tmp_path / "results.json").read_text())["targets"][0]["verdict"] == "met"
-    assert (tmp_path / "headline.png").read_bytes().startswith(b"\x89PNG")
+    targets = json.loads((tmp_path / "results.json").read_text())["targets"]
+    assert [target["ratio"] for target in targets if target["verdict"] == "met"] == [1.1]
+    assert not (tmp_path / "headline.png").exists(), "the headline shows only shaped links"
+    assert (tmp_path / "square-shared.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.parametrize("text", ["", "[]", '{"version": 1}', '{"version": 2}'])

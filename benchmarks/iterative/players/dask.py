@@ -1,6 +1,5 @@
 """dask.distributed: a task for each strip, whose result is fetched straight from its worker."""
 
-import socket
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -27,9 +26,7 @@ class Dask(Player):
 
     @contextmanager
     def session(self) -> Iterator[None]:
-        with cluster_on(
-            self.comm, socket.gethostbyname(socket.gethostname()), self.copies > 1
-        ) as self.client:
+        with cluster_on(self.comm, self.copies > 1) as self.client:
             yield
 
     def load(self) -> None:
