@@ -39,6 +39,10 @@ class Arithmetic(ABC):
     def multiply(self, a: np.ndarray, b: np.ndarray, out: np.ndarray) -> None:
         """Set `out` to aᵀb, with at most a few MiB of scratch space. Exact types need it C-contiguous."""
 
+    def multiply_in_threads(self, a: np.ndarray, b: np.ndarray, out: np.ndarray, threads: int) -> None:
+        """A worker's `multiply`. BLAS has threads of its own, so most arithmetics need no more."""
+        self.multiply(a, b, out)
+
     @abstractmethod
     def add(self, total: np.ndarray, symbol: np.ndarray) -> None:
         """Add `symbol` to `total` in place."""

@@ -37,7 +37,7 @@ def multiply(arithmetic: Arithmetic, a: Values, b: Values, out: np.ndarray, thre
     elif isinstance(b, SparseBlock):
         _sparse_by_dense(b, a, out.T, threads)
     else:
-        arithmetic.multiply(a, b, out)
+        arithmetic.multiply_in_threads(a, b, out, threads)
 
 
 def times_vectors(block: SparseBlock, vectors: np.ndarray) -> np.ndarray:
