@@ -41,6 +41,7 @@ class Options:
     timeout: float = 300.0
     """Seconds without any answer after which the job fails; 0 is no limit."""
     relay: str = "auto"
+    groups: int | str = "auto"
     center: bool = False
     statistic: str | None = None
     fill: float | str | None = None
@@ -97,6 +98,12 @@ def _checked(name: str, value: Any) -> Any:
     match name:
         case "tolerate":
             return whole_number(name, value, 0)
+        case "groups":
+            if isinstance(value, str):
+                if not (value == "auto" or (value.isdecimal() and int(value))):
+                    raise InputError(f"groups must be auto or a whole number of at least 1, not {value!r}")
+                return value if value == "auto" else int(value)
+            return whole_number(name, value, 1)
         case "modulus":
             return whole_number(name, value, 2)
         case "memory":

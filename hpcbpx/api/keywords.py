@@ -26,6 +26,7 @@ class Keywords(TypedDict, total=False):
     layout: Literal["strips", "grid"] | None
     encode_on: Literal["nodes", "master"] | None
     relay: Literal["auto", "on", "off"] | None
+    groups: Whole | Literal["auto"] | None
     memory: Whole | str | None
     timeout: float | None
     straggle: Mapping[int, float] | Iterable[str | tuple[int, float]] | None

@@ -9,12 +9,11 @@ from hpcbpx.api.operands import Given, opened
 from hpcbpx.caller import warn
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.file_job import FileJob
+from hpcbpx.engine.groups.product import FileUse, new_product
 from hpcbpx.engine.in_memory import run_in_memory
-from hpcbpx.engine.product import Product
 from hpcbpx.engine.report import failure_warnings
 from hpcbpx.host.cores import fitted_blas
 from hpcbpx.options import Options
-from hpcbpx.statistics.transform import transformed
 
 
 class Products:
@@ -38,7 +37,7 @@ class Products:
 
     def multiply(self, a: Given, b: Given, options: Options) -> np.ndarray:
         with opened(a, b, options) as matrices, fitted_blas(self.blas_threads):
-            product = Product(self.coordinator, *transformed(*matrices, options, self.coordinator.threads))
+            product = new_product(self.coordinator, *matrices, options, FileUse(), warn)
             result, self.make_report = run_in_memory(product)
         return result
 
@@ -46,7 +45,16 @@ class Products:
         with (
             opened(a, b, options) as matrices,
             fitted_blas(self.blas_threads),
-            FileJob(self.coordinator, *matrices, options, out, overwrite=overwrite, resume=resume) as job,
+            FileJob(
+                self.coordinator,
+                *matrices,
+                options,
+                out,
+                overwrite=overwrite,
+                resume=resume,
+                warn=warn,
+                use=FileUse(),
+            ) as job,
         ):
             for message in job.warnings:
                 warn(message)

@@ -13,6 +13,7 @@ from hpcbpx.cli.console import Console
 from hpcbpx.cli.summary import summarise, troubles
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.file_job import FileJob
+from hpcbpx.engine.groups.product import FileUse
 from hpcbpx.engine.report import LARGEST_REPORT
 from hpcbpx.errors import InputError, RunError
 from hpcbpx.host.cores import fitted_blas
@@ -61,7 +62,8 @@ def run_job(
             args.output,
             overwrite=args.overwrite,
             resume=args.resume,
-            direct=args.read_on == "nodes",
+            warn=console.warn,
+            use=FileUse(args.read_on, args.write_on),
         ) as job:
             said: set[str] = set()
             _pass_on_notes(a, b, said, console)

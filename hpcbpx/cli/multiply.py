@@ -106,11 +106,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=f"relate A's columns to B's by their {', '.join(CHOICES['statistic'][:-1])} or relationship",
     )
     add(
-        "--read-on",
-        choices=("master", "nodes"),
-        default="master",
-        help="nodes can read from a shared file system",
+        "--groups",
+        metavar="auto|N",
+        help="cut the nodes into groups, each with a master of its own (default: one on a small cluster)",
     )
+    for verb, what in (("read", "read the operands from"), ("write", "write their tiles to")):
+        add(
+            f"--{verb}-on",
+            choices=("auto", "master", "nodes"),
+            default="auto",
+            help=f"nodes {what} a shared file system (default: if there are several groups)",
+        )
     add(
         "--timeout",
         type=float,
@@ -145,7 +151,7 @@ def run(args: argparse.Namespace) -> int:
     if mpi_library() is None:
         console.warn(f"no MPI library was found, so this runs in one process; to use more, {INSTALL_MPI}")
         if ranks:
-            options = dataclasses.replace(options, tolerate=None, straggle=())
+            options = dataclasses.replace(options, tolerate=None, straggle=(), groups=1)
     elif ranks and ranks > 1:
         # Behind the launcher, rank 0 sees only a pipe.
         bar = {"HPCBPX_TERMINAL": str(os.get_terminal_size(2).columns or 80)} if sys.stderr.isatty() else {}

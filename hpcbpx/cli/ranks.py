@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from hpcbpx.transport.mpi_session import Session
 
 _LEAVING_SECONDS = 1.0
+_GROUPS_WINDOW_BYTES = 1 << 16  # groups have memory of their own, and use a window only to synchronise
 _HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
 
 
@@ -137,6 +138,7 @@ def _lead(args: argparse.Namespace, options: Options, console: Console) -> tuple
 
 
 def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layout: "Layout") -> int:
+    from hpcbpx.dispatch.membership import count_groups
     from hpcbpx.engine.setting import Setting
     from hpcbpx.matrix import density_of
     from hpcbpx.numerics.select import arithmetic_for
@@ -144,6 +146,8 @@ def _window_needed(operands: tuple["Operand", "Operand"], options: Options, layo
     from hpcbpx.plan.work import Shape
     from hpcbpx.statistics.transform import transformed
 
+    if count_groups(layout, options) > 1:
+        return _GROUPS_WINDOW_BYTES
     try:
         a, b, options = transformed(*operands, options)
         arithmetic = arithmetic_for(a.dtype, b.dtype, options.modulus)

@@ -23,8 +23,11 @@ def summarise(report: dict[str, Any]) -> Iterator[str]:
     phases = ", ".join(f"{name} {time:.2f}" for name, time in report["phases"].items())
     rate = "resumed" if report["resumed"] else f"{report['gflops']:.1f} GFLOP/s"
     yield f"  {seconds:.2f} s ({phases}), {rate}, {rounds} round{'s' * (rounds != 1)}"
+    groups = report.get("groups", 1)
+    grouped, each = (f" in {groups} groups", " in each") if groups > 1 else ("", "")
     yield (
-        f"  {report['scheme']} on {nodes} node{'s' * (nodes != 1)}, tolerating {report['tolerate']}: "
+        f"  {report['scheme']} on {nodes} node{'s' * (nodes != 1)}{grouped}, "
+        f"tolerating {report['tolerate']}{each}: "
         f"{report['recovered_fraction']:.1%} of C decoded, {report['reassigned_fraction']:.1%} reassigned"
     )
 
@@ -36,6 +39,8 @@ def troubles(report: dict[str, Any]) -> Iterator[tuple[str, bool]]:
         names = [_name(node) for node in details if node["state"] == state]
         if names:
             yield f"{'' if serious else '  '}{words}: {_listed(names)}", serious
+    if replaced := [f"rank {rank}" for x in report.get("group_details", ()) for rank in x["masters"][:-1]]:
+        yield f"  replaced as the master of a group: {_listed(replaced)}", False
     ranks = [
         f"rank {rank} of node {node['node']} ({node['host']})"
         for node in details

@@ -13,8 +13,10 @@ from hpcbpx.engine.link import Link
 from hpcbpx.engine.orders import Access
 from hpcbpx.engine.round_run import Numbers, RoundRun, event_of
 from hpcbpx.engine.tally import Tally
+from hpcbpx.engine.terms import TermBooks
 from hpcbpx.errors import InputError
 from hpcbpx.plan.layout import Layout, Node
+from hpcbpx.protocol.letters import Post
 from hpcbpx.protocol.messages import (
     ROUND_TICKETS,
     Drill,
@@ -33,13 +35,19 @@ _PLAIN_ACCESS = Access()
 
 
 class Coordinator:
-    """Runs rounds on the workers at the other end of `link`. `threads` are for the master's own work."""
+    """Runs rounds on the workers at the other end of `link`. `threads` are for the master's own work.
 
-    def __init__(self, link: Link, layout: Layout, threads: int = 1) -> None:
+    A group's master has a `log_suffix` for the name of its event log.
+    """
+
+    def __init__(self, link: Link, layout: Layout, threads: int = 1, log_suffix: str = "") -> None:
         self.link = link
         self.layout = layout
         self.threads = threads
-        self.scheduler = new_scheduler(layout.workers, layout.budgets)
+        self.scheduler = new_scheduler(layout.workers, layout.budgets, log_suffix)
+        self.post: Post | None = None
+        """On rank 0 of an MPI job: how it reaches the masters of groups."""
+        self.terms = TermBooks()
         self.jobs = DirectJobs(link)
         self.new_key = itertools.count().__next__
         self._drills: dict[int, float] = {}

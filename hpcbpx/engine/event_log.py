@@ -34,11 +34,13 @@ class LoggingScheduler(Scheduler):
         return super().handle(event)
 
 
-def new_scheduler(ranks: Sequence[int], capacities: Sequence[int]) -> Scheduler:
+def new_scheduler(ranks: Sequence[int], capacities: Sequence[int], suffix: str = "") -> Scheduler:
     """One that logs, if the environment names a file."""
     path = os.environ.get(VARIABLE)
     return (
-        LoggingScheduler(ranks, capacities, Path(path).absolute()) if path else Scheduler(ranks, capacities)
+        LoggingScheduler(ranks, capacities, Path(path + suffix).absolute())
+        if path
+        else Scheduler(ranks, capacities)
     )
 
 

@@ -2,11 +2,12 @@
 
 import dataclasses
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 from hpcbpx.engine.coordinator import Coordinator
-from hpcbpx.engine.product import Product, Progress
+from hpcbpx.engine.groups.product import FileUse, new_product
+from hpcbpx.engine.product import Progress
 from hpcbpx.errors import RunError
 from hpcbpx.io.digest import digest_of
 from hpcbpx.io.labels import Labels
@@ -14,7 +15,6 @@ from hpcbpx.io.operands import Operand, compare_rows, split_spec
 from hpcbpx.io.result import ResultFile
 from hpcbpx.matrix import Matrix
 from hpcbpx.options import Options
-from hpcbpx.statistics.transform import transformed
 
 _OTHER_FORMATS = (".csv", ".jld2", ".mat", ".mtx", ".npy", ".npz", ".txt")
 
@@ -32,12 +32,13 @@ class FileJob:
         *,
         overwrite: bool,
         resume: bool,
-        direct: bool = False,
+        warn: Callable[[str], None],
+        use: FileUse,
     ) -> None:
         self._operands, self._options = {"a": a, "b": b}, options
         self._path, dataset = split_spec(output, must_exist=False)
         self._dataset = dataset or "/C"
-        self.product = Product(coordinator, *transformed(a, b, options, coordinator.threads), direct=direct)
+        self.product = new_product(coordinator, a, b, options, use, warn)
         self.warnings = list(self.product.warnings)
         """Those that are known before the run."""
         if self._path.suffix.lower() in _OTHER_FORMATS:

@@ -7,6 +7,7 @@ import numpy as np
 
 from hpcbpx.caller import warn
 from hpcbpx.engine.arrays import ArraySink
+from hpcbpx.engine.groups.product import GroupedProduct
 from hpcbpx.engine.product import Product
 from hpcbpx.engine.report import failure_warnings
 from hpcbpx.errors import RunError
@@ -25,7 +26,7 @@ def new_result(rows: int, columns: int, dtype: np.dtype) -> ArraySink:
         ) from None
 
 
-def run_in_memory(product: Product) -> tuple[np.ndarray, Report]:
+def run_in_memory(product: Product | GroupedProduct) -> tuple[np.ndarray, Report]:
     for message in product.warnings:
         warn(message)
     sink = new_result(product.shape.rows, product.shape.columns, product.arithmetic.result_type)

@@ -156,9 +156,14 @@ class Product:
     def _sum_rounds(
         self, tiling: Tiling, tile: Tile, saved: Unfinished | None, sink: Sink, on_progress: Progress
     ) -> np.ndarray:
-        total, whole = TileSum(self.arithmetic, tile, saved), self.shape.depth
-        self._tally.tile = tile
-        depths = deque(tiling.depths(total.depth))
+        total = TileSum(self.arithmetic, tile, saved)
+        self._add_rounds(total, tile, deque(tiling.depths(total.depth)), sink, on_progress)
+        return self._values_of(total, tiling.step)
+
+    def _add_rounds(
+        self, total: TileSum, tile: Tile, depths: deque[slice], sink: Sink, on_progress: Progress
+    ) -> None:
+        self._tally.tile, whole = tile, self.shape.depth
         while depths:
             depth = depths.popleft()
             of_tile = partial(_report_part, on_progress, depth.start, depth.stop - depth.start, whole)
@@ -171,9 +176,10 @@ class Product:
             if depth.stop < whole:
                 with self.phase("write"):
                     sink.save(total.unfinished())
-        return total.result(
-            *self._matrices, max(1, dense_depth(replace(self.setting.problem, shape=tiling.step)) // 2)
-        )
+
+    def _values_of(self, total: TileSum, step: Shape) -> np.ndarray:
+        depth = dense_depth(replace(self.setting.problem, shape=step))
+        return total.result(*self._matrices, max(1, depth // 2))
 
     def _add_round(self, total: TileSum, tile: Tile, depth: slice, sink: Sink, on_progress: Progress) -> None:
         coordinator, staging = self._coordinator, self._staging

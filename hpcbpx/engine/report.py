@@ -34,6 +34,7 @@ def make_report(
         "hpcbpx_version": __version__,
         "scheme": setting.scheme.name,
         "nodes": len(setting.nodes),
+        "groups": 1,
         "tolerate": setting.scheme.tolerate,
         "depth": shape.depth,
         "rows": shape.rows,

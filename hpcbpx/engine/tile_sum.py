@@ -20,11 +20,12 @@ class TileSum:
         self._tile = tile
         self._can_overflow = arithmetic.exact and not arithmetic.modulus
         self._values: np.ndarray | None = None
-        self._bound = 0.0
+        self.bound = 0.0
+        """No integer of the true sum is larger."""
         self.depth = 0
         if saved and (saved.rows, saved.columns) == (tile.rows, tile.columns):
             self._values = np.array(saved.values, arithmetic.symbol_type, order="C")
-            self._bound, self.depth = math.inf, saved.depth
+            self.bound, self.depth = math.inf, saved.depth
 
     def add(self, product: np.ndarray, a: Part, b: Part) -> None:
         if self._values is None:
@@ -32,7 +33,7 @@ class TileSum:
         else:
             self._arithmetic.add(self._values, product)
         if self._can_overflow:
-            self._bound += (a.depth.stop - self.depth) * a.magnitude * b.magnitude
+            self.bound += (a.depth.stop - self.depth) * a.magnitude * b.magnitude
         self.depth = a.depth.stop
 
     def unfinished(self) -> Unfinished:
@@ -44,7 +45,7 @@ class TileSum:
         tile, shape = self._tile, self._tile.shape(0)
         if self._values is None:
             return np.zeros((shape.rows, shape.columns), self._arithmetic.result_type)
-        if self._can_overflow and not self._bound < 2.0**62:
+        if self._can_overflow and not self.bound < 2.0**62:
             check = FitCheck(shape.columns)
             for depth in spans(self.depth, step):
                 check.add(a.read(depth, tile.rows), b.read(depth, tile.columns))

@@ -56,6 +56,8 @@ class Layout:
     """All that the ranks of each window may use, answers included. By default, the window's size."""
     master_limit: str = ""
     """The name of the limit that set the master's budget."""
+    physical_limits: tuple[Limit, ...] = ()
+    """The `node_limits` without the user's own, if they have been `fitted`."""
 
     @property
     def workers(self) -> list[int]:
@@ -96,7 +98,9 @@ class Layout:
             limit.room if need is None else min(limit.room, need * sharing[window])
             for window, limit in enumerate(limits)
         ]
-        return replace(self, budgets=tuple(sizes), node_limits=tuple(limits))
+        return replace(
+            self, budgets=tuple(sizes), node_limits=tuple(limits), physical_limits=self.node_limits
+        )
 
 
 def arrange(hosts: Sequence[Host], ranks_per_node: int | None) -> Layout:

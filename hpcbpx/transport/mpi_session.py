@@ -17,10 +17,13 @@ from hpcbpx.protocol.messages import MASTER, TICKETS
 from hpcbpx.transport.mpi_exit import abort, watchdog
 from hpcbpx.transport.mpi_kernels import KernelLoader
 from hpcbpx.transport.mpi_link import MasterLink, WorkerLink
+from hpcbpx.transport.mpi_member import Member
 from hpcbpx.transport.mpi_portions import portion_bytes
+from hpcbpx.transport.mpi_post import MpiPost
 from hpcbpx.transport.mpi_segments import unlink_message_segments
 from hpcbpx.transport.mpi_window import Window
 from hpcbpx.transport.shares import Facts, Share, Wishes, share_out, shares_of
+from hpcbpx.transport.term_memory import NodeFile
 from hpcbpx.transport.traffic import wait_politely
 
 # Only the master imports the planning and the codes.
@@ -64,6 +67,7 @@ class Session:
         self._window: Window | None = None
         self._layout: Layout | None = None
         self._link: MasterLink
+        self._post: MpiPost
         self.coordinator: Coordinator | None = None
         self.comm, request = comm.Idup()
         self._await(request, f"all {comm.size} ranks to join")
@@ -90,6 +94,7 @@ class Session:
 
             self._link = MasterLink(self.comm, self._window, self._has_own_core, self._portions)
             self.coordinator = coordinator.Coordinator(self._link, self._layout, self._master_threads)
+            self.coordinator.post = self._post = MpiPost(self.comm, self._portions)
             if loader.error:
                 self.stop(_LEAVING_SECONDS, loader.error)
                 raise loader.error
@@ -98,15 +103,23 @@ class Session:
         """Work until the master stops. Returns the error that it sent along."""
         assert self._window is not None
         self._worker = WorkerLink(self.comm, self._window, self.blas_threads, self._portions)
+        member = Member(self.comm, self._worker, self._window, self._file, self.blas_threads, self._portions)
         with compiling.unannounced():
-            return self._worker.serve()
+            try:
+                return self._worker.serve(member.turn)
+            finally:
+                member.leave()
+                self._file.close()
 
     def stop(self, patience: float, error: Exception | None = None) -> list[int]:
         """On the master: send the workers away, and return those that have not left within `patience`."""
         assert self.coordinator is not None
+        if self.coordinator.terms.terms:  # the last letters of the groups' masters must be taken in too
+            self._link.meanwhile = self._post.attend
         self.coordinator.stop(error)
         staying = self.coordinator.await_stop(patience)
         self._link.let_go()
+        self._post.poll()
         if staying:
             unfinished.append(self)
         return staying
@@ -148,6 +161,9 @@ class Session:
         if share.window is not None:
             assert isinstance(self._node, MPI.Intracomm)
             self._window = Window(self._node, share.size)
+            self._file = NodeFile(self._node)
+            if self.comm.rank == MASTER:
+                self._file.close()
 
     def _report_ready(self) -> None:
         """No barrier: a rank that froze just after the master had left one could still hold others in it."""

@@ -40,17 +40,20 @@ class Window:
 
     def release_pages(self) -> None:
         """Give the pages back now. The addresses stay valid for a message that is still on its way."""
-        skipped = -self.memory.ctypes.data % mmap.PAGESIZE
-        size = max(len(self.memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
-        advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if self.sync else mmap.MADV_DONTNEED
         if self._window or not self.sync:  # the addresses of a freed window may be in other use
-            address = ctypes.c_void_p(self.memory.ctypes.data + skipped)
-            ctypes.CDLL(None).madvise(address, ctypes.c_size_t(size), advice)
+            give_back(self.memory, is_shared=bool(self.sync))
 
     def free(self) -> None:
         """Collective over the node."""
         if self._window:
             _unfreed().free(self._window)
+
+
+def give_back(memory: np.ndarray, is_shared: bool) -> None:
+    skipped = -memory.ctypes.data % mmap.PAGESIZE
+    size = max(len(memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
+    advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if is_shared else mmap.MADV_DONTNEED
+    ctypes.CDLL(None).madvise(ctypes.c_void_p(memory.ctypes.data + skipped), ctypes.c_size_t(size), advice)
 
 
 class _Unfreed:

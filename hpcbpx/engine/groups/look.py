@@ -1,0 +1,20 @@
+"""The job in which a worker finds out whether it sees the operands' files."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from hpcbpx.errors import InputError
+from hpcbpx.io.sight import Sighting
+
+
+@dataclass(frozen=True)
+class Look:
+    """Stands in a `Read` in the place of its reader."""
+
+    sighting: Sighting
+    operands: Sequence[object]
+    """Unpickling them imports their readers, which would make the worker look slow in its first round."""
+
+    def __call__(self, target: object) -> None:
+        if why := self.sighting.differs():
+            raise InputError(why)

@@ -1,0 +1,165 @@
+"""A rank's term as the master of a group.
+
+The master's work runs in a thread of its own, and has the main thread make its MPI calls. So the rank goes on
+working for its group, and showing rank 0 that it lives, while the master reads, verifies and writes.
+"""
+
+import pickle
+import queue
+import threading
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from mpi4py import MPI
+
+from hpcbpx.dispatch.settings import HEARTBEAT_SECONDS
+from hpcbpx.errors import InputError, RunError
+from hpcbpx.protocol import letters
+from hpcbpx.protocol.messages import MASTER, Order, Reply
+from hpcbpx.transport.mpi_lane import view_for
+from hpcbpx.transport.mpi_link import MasterLink
+from hpcbpx.transport.mpi_portions import Portions
+from hpcbpx.transport.mpi_post import MpiPost
+from hpcbpx.worker.compute import failure_text
+
+if TYPE_CHECKING:
+    from hpcbpx.engine.groups.leader import Leader
+
+
+class _Woken(Exception):
+    """Breaks off the wait for a reply."""
+
+
+class Office:
+    """Runs a `Leader`. `attend` serves the rank's other links, and may pause for the given time."""
+
+    in_process = False
+    shared_memory: np.ndarray | None = None
+    now = staticmethod(time.monotonic)
+
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        post: MpiPost,
+        appointment: letters.Appoint,
+        portions: Portions,
+        threads: int,
+        attend: Callable[[float], None],
+    ) -> None:
+        self.term = term = appointment.term
+        self.is_over = False
+        """The leader's thread has ended. Its workers' last answers may still come."""
+        self.is_deposed = False
+        self.inbox: queue.SimpleQueue[letters.Letter] = queue.SimpleQueue()
+        self._post = post
+        self._attend = attend
+        self._withdrawn = -1
+        self._leader: Leader | None = None
+        self._beaten = 0.0
+        self._calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
+        self._outcomes: queue.SimpleQueue[tuple[Any, Exception | None]] = queue.SimpleQueue()
+        # Messages for a rank that has been frozen since an earlier term would pile up, so it gets none.
+        self._absent = post.unresponsive()
+        ranks = [rank for seat in appointment.seats for rank in seat.ranks]
+        self._link = MasterLink(view_for(comm, term, as_master=True), None, False, portions, ranks)
+        self._link.meanwhile = self._meanwhile
+        for seat in appointment.seats:
+            for rank in set(seat.ranks) - self._absent:
+                post.send(rank, letters.Join(term, seat))
+        arguments = appointment.brief, threads
+        threading.Thread(target=self._lead, args=arguments, name="hpcbpx-master", daemon=True).start()
+
+    # In the main thread
+
+    def take(self, letter: letters.Letter) -> None:
+        if isinstance(letter, letters.Depose):
+            self.is_deposed = True
+        elif isinstance(letter, letters.Withdraw):
+            self._withdrawn = letter.attempt
+        self.inbox.put(letter)
+
+    def turn(self, pause: float) -> bool:
+        """Make the leader's next call, if it comes within the pause. Returns whether it did."""
+        try:
+            call = self._calls.get(timeout=pause)
+        except queue.Empty:
+            return False
+        try:
+            self._outcomes.put((call(), None))
+        except Exception as error:
+            self._outcomes.put((None, error))
+        return True
+
+    def beat(self) -> None:
+        now, leader = self.now(), self._leader
+        is_due = now > self._beaten + HEARTBEAT_SECONDS and not (self.is_deposed or self.is_over)
+        if is_due and not self._post.is_sending_to(MASTER):
+            self._beaten = now
+            if beat := leader.beat() if leader else letters.Beat(self.term):
+                self._post.send(MASTER, beat)
+
+    def has_drained(self) -> bool:
+        """Once it is over: take in the last answers, and tell whether all have come."""
+        return self._leader is None or self._absent.issuperset(self._leader.staying())
+
+    def _meanwhile(self, pause: float) -> None:
+        self._attend(pause)
+        if self._leader and self.is_unwanted(self._leader.attempt):
+            raise _Woken
+
+    def _receive(self, until: float) -> Reply | None:
+        try:
+            return self._link.receive(until)
+        except _Woken:
+            return None
+
+    def _close(self) -> None:
+        self.is_over = True
+        self._link.meanwhile = None
+        self._link.let_go()
+
+    # In the leader's thread
+
+    def is_unwanted(self, attempt: int | None) -> bool:
+        return self.is_deposed or (attempt is not None and attempt <= self._withdrawn)
+
+    def send(self, rank: int, orders: list[Order], *rest: Any) -> None:
+        if rank not in self._absent:
+            self._call(self._link.send, rank, orders, *rest)
+
+    def receive(self, until: float) -> Reply | None:
+        if self.is_over:  # the main thread takes in the last answers itself
+            return self._link.receive(until)
+        reply: Reply | None = self._call(self._receive, until)
+        if reply is None and self._leader:
+            self._leader.check_wanted()
+        return reply
+
+    def volley(self, jobs: object) -> None:
+        """A group has no resident matrix."""
+
+    def tell(self, letter: letters.Letter) -> None:
+        if not self.is_deposed:
+            self._call(self._post.send, MASTER, letter)
+
+    def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
+        self._calls.put(partial(function, *arguments))
+        result, error = self._outcomes.get()
+        if error:
+            raise error
+        return result
+
+    def _lead(self, brief: bytes, threads: int) -> None:
+        try:
+            from hpcbpx.engine.groups.leader import Leader
+
+            self._leader = Leader(self, pickle.loads(brief), threads)
+            self._leader.serve()
+        except Exception as error:
+            is_ours = isinstance(error, InputError | RunError)
+            self.tell(letters.Failed(self.term, error if is_ours else failure_text(error)))
+        finally:
+            self._call(self._close)
