@@ -16,7 +16,7 @@ from hpcbpx.io.source import (
     refuse_if_hollow,
 )
 
-_PAGE_ENTRIES = 1 << 14
+_PAGE_ENTRIES = 1 << 15
 
 
 class SparseSource(Source):
@@ -73,12 +73,14 @@ class CompressedRows(SparseSource):
         self._least[page], self._greatest[page] = least, greatest
         first, last = np.searchsorted(starts[1:-1], (span.start, span.stop), "right")
         edges = np.clip(starts[first : last + 2] - span.start, 0, len(indices))
-        hit_rows = np.repeat(np.arange(top + first, top + last + 1), np.diff(edges))
         hits: slice | np.ndarray = slice(edges[0], edges[-1])
         if least < columns.start or greatest >= columns.stop:
-            inside = np.flatnonzero((indices[hits] >= columns.start) & (indices[hits] < columns.stop))
-            hit_rows, hits = hit_rows[inside], inside + edges[0]
-        if len(hit_rows):
+            hits = (
+                np.flatnonzero((indices[hits] >= columns.start) & (indices[hits] < columns.stop)) + edges[0]
+            )
+            edges = np.searchsorted(hits, edges)
+        if edges[-1] > edges[0]:
+            hit_rows = np.repeat(np.arange(top + first, top + last + 1), np.diff(edges))
             values = self._values.block(span, slice(0, 1))[:, 0]
             yield Entries(hit_rows, indices[hits] - columns.start, values[hits])
 
