@@ -16,13 +16,13 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from benchmarks import bench, machine
-from benchmarks.statistics import correlation, kinship
+from benchmarks.statistics import correlation, kinship, sparse
 from benchmarks.statistics.job import Job, Measured, Target
 from benchmarks.statistics.measure import Failed, measure
 from benchmarks.tables import markdown, number
 from hpcbpx.errors import InputError
 
-JOBS = correlation.JOBS | kinship.JOBS
+JOBS = correlation.JOBS | kinship.JOBS | sparse.JOBS
 _QUICK = 8
 
 

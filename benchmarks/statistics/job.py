@@ -33,6 +33,8 @@ class Contender:
     read: Callable[[Path], np.ndarray] = read_hdf5
     module: str | None = None
     """What it needs to have installed, beside its program."""
+    timed_in: str | None = None
+    """A file to which it writes the seconds that count, if those are not its whole run."""
     environment: Mapping[str, str] = field(default_factory=dict)
 
     @property

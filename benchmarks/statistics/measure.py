@@ -68,7 +68,7 @@ def _run(name: str, contender: Contender, folder: Path) -> tuple[float, int]:
             os.killpg(process.pid, signal.SIGKILL)
     if process.wait():
         raise Failed(f"{name} ended with status {process.returncode}:\n{log.read_text()[-2000:]}")
-    return seconds, peak
+    return float((folder / contender.timed_in).read_text()) if contender.timed_in else seconds, peak
 
 
 def _peak_of(pid: int) -> int:
