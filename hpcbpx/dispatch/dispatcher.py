@@ -192,8 +192,12 @@ class Dispatcher:
         self.queue.extendleft(reversed(tasks))
         self._queued_work += sum(task.work for task in tasks)
 
-    def _dequeue(self) -> Task:
-        task = self.queue.popleft()
+    def _dequeue(self, size: float) -> Task:
+        """One of about this size, or else the largest. Cutting a smaller one would leave slivers."""
+        near = list(itertools.islice(self.queue, settings.CHOICES_PER_GROUP * len(self.groups)))
+        fitting = (each for each in near if 1 / settings.OVERSIZE <= each.work / size <= settings.OVERSIZE)
+        task = next(fitting, None) or max(near, key=lambda each: each.work)
+        self.queue.remove(task)
         self._queued_work -= task.work
         return task
 
@@ -206,8 +210,10 @@ class Dispatcher:
                 self._commands.append(events.Assign(group.index, group.attempt.number, task))
 
     def _cut_task(self, size: float) -> Task:
-        task = self._dequeue()
-        while (parts := round(task.work / size)) > 1 and len(split := self._cutter.split(task, parts)) > 1:
+        task = self._dequeue(size)
+        while (parts := task.work / size) > settings.OVERSIZE:
+            if len(split := self._cutter.split(task, parts)) == 1:
+                break
             task = split[0]
             self._queue_first(split[1:])
         return task
@@ -220,23 +226,35 @@ class Dispatcher:
             return typical
         return max(group.work / group.seconds, settings.SPEED_RANGE[0] * typical)
 
+    def _pace(self, group: Group) -> float:
+        return min(self._rate(group), settings.SPEED_RANGE[1] * self._typical_rate * len(group.candidates))
+
     def _size_for(self, group: Group) -> float:
-        def pace(each: Group) -> float:
-            return min(self._rate(each), settings.SPEED_RANGE[1] * self._typical_rate * len(each.candidates))
+        """A part of what the group can do until all end together, or all of that once it is little."""
+        working = [each for each in self.groups if each.state in (GroupState.STARTING, GroupState.READY)]
+        pace = self._pace(group)
+        own = self.whole_work * pace / sum(map(self._pace, working))
+        size, least = pace * self._time_to_end(working), self._smallest(group, own)
+        most = settings.LARGE_TASK_SECONDS * pace
+        if size > max(min(settings.LAST_TASK_SHARE * own, most), 2 * least):
+            size = min(settings.SHARE_OF_REST * size, most)
+        return max(size, least, 1.0)
 
-        working = (each for each in self.groups if each.state in (GroupState.STARTING, GroupState.READY))
-        share = pace(group) / sum(map(pace, working))
-        size = min(
-            settings.SHARE_OF_REST * share * self._queued_work, settings.LARGE_TASK_SECONDS * pace(group)
-        )
-        return max(size, self._smallest(group, share), 1.0)
+    def _time_to_end(self, working: list[Group]) -> float:
+        """How long the queue lasts, if each group joins in when it has ended its attempt."""
+        free = [(self._time_left(x, x.attempt) if x.attempt else 0.0, self._pace(x)) for x in working]
+        work, all_paces = self._queued_work, 0.0
+        for wait, pace in sorted(free):
+            if all_paces and work <= wait * all_paces:
+                break
+            work, all_paces = work + wait * pace, all_paces + pace
+        return work / all_paces
 
-    def _smallest(self, group: Group, share: float) -> float:
-        """However short the product, each group gets a task."""
-        own = share * self.whole_work
-        worthwhile = min(settings.SMALL_TASK_SECONDS * self._rate(group), own)
-        useful = min(own / settings.SMALL_TASKS_PER_GROUP, settings.LARGE_TASK_SECONDS * self._rate(group))
-        return max(worthwhile, useful)
+    def _smallest(self, group: Group, own: float) -> float:
+        """However short the product, each group gets a task. `own` is its share of the whole."""
+        rate = self._rate(group)
+        useful = min(own, settings.LARGE_TASK_SECONDS * rate) / settings.SMALL_TASKS_PER_GROUP
+        return max(min(settings.SMALL_TASK_SECONDS * rate, own), useful)
 
     def _time_left(self, group: Group, attempt: Attempt) -> float:
         elapsed = self._now - attempt.began
@@ -254,7 +272,7 @@ class Dispatcher:
             return
         quickest, all_rates = max(idle, key=self._rate), sum(map(self._rate, self.groups))
         idle_rate = sum(map(self._rate, idle))
-        least = self._smallest(quickest, self._rate(quickest) / all_rates)
+        least = self._smallest(quickest, self.whole_work * self._rate(quickest) / all_rates)
         gains = []
         for group in self.groups:
             if (attempt := group.attempt) and not attempt.backed_up:

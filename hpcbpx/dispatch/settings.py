@@ -7,11 +7,19 @@ FEWEST_NODES = 24
 """Below this, `auto` is one group."""
 
 # The size of a task. Early ones are large, since they read less. Late ones are small, so groups end together.
-SHARE_OF_REST = 0.5
+SHARE_OF_REST = 0.7
 """A task takes this much of its group's share of the work that is left, as its rate may be misjudged."""
-SMALL_TASKS_PER_GROUP = 8
+LAST_TASK_SHARE = 0.4
+"""It takes all, once that is this part of the group's share of the job, since each task rereads operands."""
+SMALL_TASKS_PER_GROUP = 12
 SMALL_TASK_SECONDS = 0.15
 """The smallest task is a group's share of the job over the first, but takes at least the second."""
+OVERSIZE = 1.15
+"""A task may miss its size by this factor."""
+CHOICES_PER_GROUP = 2
+"""It is chosen from the front of the queue, among this many for each group."""
+TALLNESS = 2
+"""Tiles are cut to about this many rows for each column. All of a group's nodes read the tile's part of B."""
 LARGE_TASK_SECONDS = 120.0
 """No task is meant to take longer, which bounds what is lost with a master or with the whole job."""
 SPEED_RANGE = (0.125, 2.0)

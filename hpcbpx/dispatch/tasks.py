@@ -6,7 +6,7 @@ from hpcbpx.dispatch import settings
 from hpcbpx.plan.tiling import Symmetry, Tile, Tiling
 from hpcbpx.plan.work import Shape
 
-_TASKS_PER_GROUP = 5  # about what the shrinking sizes come to
+_TASKS_PER_GROUP = 4  # about what the shrinking sizes come to
 
 
 @dataclass(frozen=True)
@@ -49,13 +49,13 @@ class Cutter:
     grain: tuple[int, int] = (1, 1)
     along_depth: bool = False
 
-    def split(self, task: Task, parts: int) -> list[Task]:
-        """One step towards so many equal parts that are near to square. A task too small stays whole."""
-        share = parts // 2 / parts
+    def split(self, task: Task, parts: float) -> list[Task]:
+        """One step towards a compact first part, of which the task has so many. A tiny one stays whole."""
+        share = max(round(parts) // 2, 1) / parts
         if self.along_depth:
             return [replace(task, depth=depth) for depth in _cut(task.depth, 1 / parts, 1)]
         if task.on_diagonal:
-            sides = _cut(task.rows, 0.5, self.grain[0])
+            sides = _cut(task.rows, max(parts**-0.5, 0.5), self.grain[0])
             return [
                 replace(task, rows=rows, columns=columns)
                 for rows in sides
@@ -64,7 +64,7 @@ class Cutter:
             ]
         by_rows = [replace(task, rows=rows) for rows in _cut(task.rows, share, self.grain[0])]
         by_columns = [replace(task, columns=columns) for columns in _cut(task.columns, share, self.grain[1])]
-        is_wide = len(task.columns) > len(task.rows)
+        is_wide = settings.TALLNESS * len(task.columns) > len(task.rows)
         return by_columns if len(by_rows) == 1 or (is_wide and len(by_columns) > 1) else by_rows
 
 

@@ -147,3 +147,11 @@ def test_only_deep_products_are_split_along_the_depth():
     assert splits_depth(Shape(200_000, 400, 400), False, 2, 1 << 30)
     assert not splits_depth(Shape(200_000, 400, 400), False, 2, 400 * 400)
     assert not splits_depth(Shape(20_000, 4000, 4000), False, 2, 1 << 30)
+
+
+@pytest.mark.parametrize("count", [3, 16, 50])
+def test_unequal_groups_end_together_after_few_tasks(count):
+    shape, rates = Shape(8000, 8000, 8000), [8000**3 / count / 40 * (1 - x % 3 / 10) for x in range(count)]
+    play = Play(shape, rates).run(check=False)
+    assert play.now < 1.08 * 8000**3 / sum(rates)
+    assert len(play.given(events.Accept)) <= 3.5 * count
