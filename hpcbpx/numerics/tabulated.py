@@ -38,7 +38,7 @@ class TabulatedFloats(Floats):
 
 
 def tabulated_for(a: object, b: object, terms: int) -> TabulatedFloats | None:
-    """The arithmetic for two parts of a product of so many terms in all, if tables look worthwhile for them."""
+    """The arithmetic for two parts of a product of so many terms, if tables look worthwhile."""
     if not (isinstance(a, np.ndarray) and isinstance(b, np.ndarray) and a.dtype == np.float64):
         return None
     if terms < _LEAST_TERMS or not (has_few_values(a) or has_few_values(b)):
