@@ -8,15 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hpcbpx.numerics import bit_kernels, simd
 from hpcbpx.numerics.jit import kernel
 
 _CODES = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
 _MISSING_SHIFT = 32
 # For each byte, the sum of its counts, and in the upper half the number of its missing genotypes.
 _TOTALS = np.array([2, 1 << _MISSING_SHIFT, 1, 0], np.int64)[_CODES].sum(axis=1)
-_COUNTER_BYTES, _WIDE_BYTES = 256, 512  # as many lanes of 16 bits as of 32
-MOST_COUNTED_ROWS = 65535
+_FLAGS = (_CODES == 1).view(np.uint32).ravel()  # four booleans for each byte
 
 
 def row_sums(packed: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray]:
@@ -34,14 +32,22 @@ def unpack(packed: np.ndarray, table: np.ndarray, out: np.ndarray) -> None:
     _unpack(packed, table, out)
 
 
-def count_pairs(left: np.ndarray, right: np.ndarray, counts: np.ndarray) -> None:
-    """Add leftᵀ·right to the uint32 `counts`, for booleans. The time goes with the true cells of `left`."""
-    if len(left) != len(right) or len(left) > MOST_COUNTED_ROWS or counts.shape[1] != right.shape[1]:
-        raise ValueError("the flags have too many rows, or their shapes do not match")
-    words = np.empty((-(-len(left) // 64), len(counts)), np.uint64)
-    bit_kernels.pack(left.view(np.uint8), words)
-    listed = np.empty(64 * len(words) + 1, np.int64)
-    _count_pairs(words.T.copy(), right.ctypes.data, right.strides[0], listed, counts)
+def missing_flags(packed: np.ndarray, width: int) -> np.ndarray:
+    flags = np.empty(packed.shape, np.uint32)
+    _look_up(packed.ravel(), _FLAGS, flags.ravel())
+    return flags.view(bool)[:, :width]
+
+
+@kernel
+def count_pairs(rows: Any, lines: Any, starts: Any, columns: Any, counts: Any) -> None:
+    """For each cell of one operand, add 1 to its line of `counts` at the other's cells in its row.
+
+    Those are `columns[starts[row] : starts[row + 1]]`.
+    """
+    for cell in range(len(rows)):
+        own = counts[lines[cell]]
+        for column in columns[starts[rows[cell]] : starts[rows[cell] + 1]]:
+            own[np.uint64(column)] += 1
 
 
 @kernel
@@ -67,27 +73,6 @@ def _unpack(packed: Any, table: Any, out: Any) -> None:
 
 
 @kernel
-def _count_pairs(words: Any, right: int, stride: int, listed: Any, counts: Any) -> None:
-    width = counts.shape[1]
-    zero, wide = simd.zeros(np.uint16(0), _COUNTER_BYTES), simd.zeros(np.uint32(0), _WIDE_BYTES)
-    for line in range(len(words)):
-        found = np.int64(0)
-        for place in range(words.shape[1]):
-            word = words[line, place]
-            for bit in range(64 if word else 0):
-                listed[found] = right + (64 * place + bit) * stride
-                found += np.int64(word >> np.uint64(bit) & np.uint64(1))
-        for column in range(0, width if found else 0, simd.lanes(zero)):
-            total = zero
-            for index in range(found):
-                total = total + simd.load(listed[index] + column, width - column, np.uint8(0), zero)
-            # A vector's lanes get wider only on their way through memory.
-            target = counts.ctypes.data + 4 * (line * width + column)
-            before = simd.load(target, width - column, np.uint32(0), wide)
-            simd.store(target, width - column, np.uint32(0), total)
-            simd.store(
-                target,
-                width - column,
-                np.uint32(0),
-                before + simd.load(target, width - column, np.uint32(0), wide),
-            )
+def _look_up(packed: Any, of_byte: Any, out: Any) -> None:
+    for place in range(len(packed)):
+        out[place] = of_byte[packed[place]]

@@ -11,12 +11,11 @@ from hpcbpx.matrix import Matrix
 from hpcbpx.numerics.blocks import cached_rows, chunks
 from hpcbpx.plan.tiling import spans
 from hpcbpx.statistics.base import SLAB_ENTRIES, Findings, Transformed, each_in_threads
+from hpcbpx.statistics.pairs import PairCounts
 from hpcbpx.statistics.undefined import Cause, Undefined
 
 _COUNT_OF_CODE = np.array([2, np.nan, 1, 0])  # PLINK's two bits
-_CODES_OF_BYTE = np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3
-_MISSING_IN_BYTE = (_CODES_OF_BYTE == 1).view(np.uint32)[:, 0]  # four booleans each
-_COUNTED_ROWS = 4096  # their flags should stay in the cache while pairs are counted
+_MOST_COUNTED_ROWS = 1 << 20  # at a time; single precision counts them exactly
 
 
 class Alleles(Transformed):
@@ -38,39 +37,28 @@ class Alleles(Transformed):
         depth = self.shape[0]
         if depth and self.findings.records["complete"].all():
             return Undefined()
-        present, lost = self._count_pairs(other, rows, columns, max(SLAB_ENTRIES, values.nbytes // 8))
+        counts = self._count_pairs(other, rows, columns, values.shape)
         unpaired = np.zeros(len(values), bool)
         for band in cached_rows(values):
-            pairs = present - lost[band]
+            pairs = counts.of_rows(band)
             values[band] *= depth / np.maximum(pairs, 1)
             if not pairs.all():
                 values[band][pairs == 0] = np.nan
                 unpaired[band] = (pairs == 0).any(axis=1)
         return Undefined.of(Cause.UNPAIRED, self.name, rows.start + np.flatnonzero(unpaired))
 
-    def _count_pairs(
-        self, other: Self, rows: slice, columns: slice, cells: int
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The present cells in each column of `other`, and how many of them each column of this one lacks."""
-        from hpcbpx.numerics import genotype_kernels
-
-        lost = np.zeros((rows.stop - rows.start, columns.stop - columns.start), np.uint32)
-        present = np.zeros(lost.shape[1], np.int64)
-        shares = list(chunks(len(lost), -(-len(lost) // self.threads)))
-        for depth in spans(self.shape[0], min(max(cells // max(lost.shape), 1), _COUNTED_ROWS)):
-            if self.findings[depth]["complete"].all():
-                present += depth.stop - depth.start
-                continue
-            left = _missing(self.matrix, depth, rows)
-            right = ~(left if other is self and rows == columns else _missing(other.matrix, depth, columns))
-            present += right.sum(axis=0, dtype=np.uint16)
-            each_in_threads(
-                lambda share: genotype_kernels.count_pairs(left[:, share], right, lost[share]),  # noqa: B023
-                shares,
-                self.threads,
-                left.size,
-            )
-        return present, lost
+    def _count_pairs(self, other: Self, rows: slice, columns: slice, shape: tuple[int, int]) -> PairCounts:
+        counts = PairCounts(shape, self.shape[0], self.threads)
+        # The flags of a slab, and what is made of them, take less memory than a round's product did.
+        height = max(SLAB_ENTRIES, shape[0] * shape[1] // 4) // max(shape)
+        for depth in spans(self.shape[0], min(max(height, 1), _MOST_COUNTED_ROWS)):
+            if not self.findings[depth]["complete"].all():
+                left = _missing(self.matrix, depth, rows)
+                counts.add(
+                    left,
+                    left if other is self and rows == columns else _missing(other.matrix, depth, columns),
+                )
+        return counts
 
     def _read_into(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         cells = _cells(self.matrix, rows, columns, out)
@@ -156,5 +144,7 @@ def _row_sums(cells: Any, width: int, name: str, first_row: int) -> tuple[np.nda
 def _missing(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
     cells = _cells(matrix, rows, columns)
     if cells.dtype == np.uint8:
-        return np.take(_MISSING_IN_BYTE, cells).view(bool)[:, : columns.stop - columns.start]
+        from hpcbpx.numerics import genotype_kernels
+
+        return genotype_kernels.missing_flags(cells, columns.stop - columns.start)
     return np.isnan(cells)

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from hpcbpx import InputError
 from hpcbpx.io.operands import open_operand
-from hpcbpx.numerics import genotype_kernels
+from hpcbpx.statistics.pairs import PairCounts
 from tests.engine.virtual import cluster
 from tests.io.genotypes import genotypes, write_bed
 from tests.launching import require, run, succeeded
@@ -71,13 +71,14 @@ def test_other_values_are_refused(value):
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
-@given(st.integers(1, 700), st.integers(1, 9), st.integers(1, 300), st.sampled_from([0.01, 0.5, 1]))
+@given(st.integers(1, 700), st.integers(1, 9), st.integers(1, 300), st.sampled_from([0, 0.02, 0.1, 0.5, 1]))
 def test_counting_pairs(rows, height, width, share):
     rng = np.random.default_rng(rows)
-    left, right = rng.random((rows, height + 3))[:, 3:] < share, rng.random((rows, width)) < share + 0.2
-    counts = np.full((height, width), 70_000, np.uint32)
-    genotype_kernels.count_pairs(left, right, counts)
-    assert (counts == 70_000 + left.T.astype(int) @ right.astype(int)).all()
+    left, right = rng.random((2 * rows, height + 3))[:, 3:] < share, rng.random((2 * rows, width)) < share
+    counts = PairCounts((height, width), 2 * rows, threads=3)
+    counts.add(left[:rows], right[:rows])
+    counts.add(left[rows:], right[rows:])
+    assert (counts.of_rows(slice(0, height)) == (~left).T.astype(int) @ (~right).astype(int)).all()
 
 
 def test_plink2_agrees(tmp_path):
