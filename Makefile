@@ -67,8 +67,8 @@ test-oldest-reading: .venv-oldest/.ready ## only the tests of reading files, on 
 	$(OLDEST) -m pytest -q -rfEs tests/io/test_read_*.py tests/io/test_operands.py $(ARGS)
 
 chaos: .venv/.tools .venv-openmpi/.ready ## the long campaign of random faults
-	$(MPICH) -m benchmarks.chaos --real 200 --simulated 10000
-	$(OPENMPI) -m benchmarks.chaos --real 50 --simulated 0 --seed 200
+	$(MPICH) -m benchmarks.chaos --real 200 --grouped 500 --simulated 10000
+	$(OPENMPI) -m benchmarks.chaos --real 50 --grouped 500 --simulated 0 --seed 500
 
 bench: .venv/.peers ## hpcbpx beside its peers, into build/bench; see benchmarks/README.md for what it needs
 	@$(MAKE) -s .venv-cosma/.ready || echo "bench: ScaLAPACK and COSMA will be skipped"

@@ -70,6 +70,20 @@ def in_transfer(number, direction, skipped):
     Session.serve = serve_watched
 
 
+def in_write(number, skipped):
+    """Before a group's master writes to the result, after `skipped` other writes."""
+    from hpcbpx.io import places
+
+    write_at, seen = places.write_at, itertools.count()
+
+    def stop_and_write(*arguments):
+        if next(seen) == skipped:
+            signal_self(number)
+        write_at(*arguments)
+
+    places.write_at = stop_and_write
+
+
 def fail_in(method, skipped):
     """Raise MemoryError in a method of the worker's link, after `skipped` calls of it."""
     from hpcbpx.transport.mpi_link import WorkerLink

@@ -2,7 +2,6 @@
 
 import warnings
 
-import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -10,24 +9,10 @@ import scipy.sparse
 
 import hpcbpx
 from tests.faults.jobs import is_product
+from tests.groups.common import accepted, read, stored
 from tests.oracle import assert_product, random_matrix
 
 rng = np.random.default_rng(0)
-
-
-def stored(name, values):
-    with h5py.File(name, "w") as file:
-        file["X"] = values
-    return name
-
-
-def read(name):
-    with h5py.File(name) as file:
-        return file["C"][...]
-
-
-def accepted(cluster):
-    return [tile for tile in cluster.report["tile_details"] if tile["outcome"] == "accepted"]
 
 
 def arrays_of_every_type(cluster):

@@ -151,7 +151,7 @@ class GroupedProduct:
         brief = Brief(
             tuple(map(Outline.of, self._operands)),
             files,
-            Sighting.of(path for file in files if file for path in file.files),
+            Sighting.of(path for file in files if file for path in (file.path, *file.files)),
             destination.witness,
             min(max(self._room // (_SLABS_PER_GROUP * len(groups)), least), most),
             groups[0].layout,
