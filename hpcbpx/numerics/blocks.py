@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+MIRRORED_ROWS = 128
+
 
 def has_contiguous_rows(block: np.ndarray) -> bool:
     """Whether BLAS and the kernels can read `block` in place: aligned rows, in order and apart."""
@@ -32,6 +34,14 @@ def chunks(length: int, most: int) -> Iterator[slice]:
 def cached_rows(block: np.ndarray) -> Iterator[slice]:
     """Cut a block into bands of rows that stay in the cache through several passes of NumPy."""
     return chunks(len(block), (1 << 15) // max(block.shape[1], 1))
+
+
+def mirror_upper(square: np.ndarray, rows: slice) -> None:
+    """Copy into these rows, at most `MIRRORED_ROWS`, the images of their entries below the diagonal."""
+    for columns in chunks(rows.start, MIRRORED_ROWS):
+        square[rows, columns] = square[columns, rows].T
+    block = square[rows, rows]
+    np.copyto(block, block.T, where=np.tri(len(block), k=-1, dtype=bool))
 
 
 def parity_probes(rng: np.random.Generator, count: int, dtype: np.dtype) -> np.ndarray:

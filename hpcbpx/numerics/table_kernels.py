@@ -70,11 +70,12 @@ def _extend_table(table: int, size: int, levels: Any, values: Any) -> None:
 
 @kernel
 def add_product(
-    words: Any, levels: Any, other: int, stride: int, width: int, tables: int, totals: int
+    words: Any, levels: Any, other: int, stride: int, width: int, reach: int, tables: int, totals: int
 ) -> None:
     """Add codedᵀ·other to `totals`, whose shape is (panels, columns of `words`, PANEL).
 
-    The last three arrays are addresses. `other` has a row for each of `levels`, and `tables` starts as zeros.
+    Column j needs only its first `reach` + j lines. The last three arrays are addresses.
+    `other` has a row for each of `levels`, and `tables` starts as zeros.
     """
     real, height = np.float64(0), words.shape[1]
     zero = simd.zeros(real, _ENTRY_BYTES)
@@ -91,7 +92,7 @@ def add_product(
                         table = tables + group * _ENTRIES * _ENTRY_BYTES
                         _extend_table(table, _ENTRY_BYTES << 2 * step, levels[row], values)
             own, sums = words[place], totals + 8 * left * height
-            for line in range(height):
+            for line in range(min(height, reach + left + PANEL)):
                 word, total = own[line], simd.load(sums + line * _ENTRY_BYTES, PANEL, real, zero)
                 for group in range(_GROUPS):
                     code = word >> 2 * _GROUP_ROWS * group & _ENTRIES - 1

@@ -5,19 +5,19 @@ combinations of codes. A table holds each combination's sum with a few columns o
 one addition does the work of three multiply-adds. This is the method of the four Russians.
 """
 
-import itertools
 from collections import deque
+from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from hpcbpx.numerics.blocks import chunks, has_contiguous_rows
+from hpcbpx.numerics.blocks import MIRRORED_ROWS, chunks, has_contiguous_rows, mirror_upper
 from hpcbpx.numerics.floats import Floats
 
 # Below these widths, filling the tables or finding the codes costs more than it saves.
-_LEAST_CODED, _LEAST_OTHER = 256, 64
+_LEAST_CODED, _LEAST_OTHER, _LEAST_GRAM = 320, 128, 640
 _MOST_CODED, _MOST_OTHER, _MOST_ROWS = 1280, 640, 1920  # of a thread's task, whose sums take 6 MiB
 _LEAST_TERMS = 1 << 35  # a smaller product is over before the kernels are loaded
 _SAMPLED_ROWS = 16
@@ -28,12 +28,12 @@ class TabulatedFloats(Floats):
     """Looks sums up wherever a block allows it, and otherwise calls BLAS."""
 
     def multiply_in_threads(self, a: np.ndarray, b: np.ndarray, out: np.ndarray, threads: int) -> None:
-        if a.__array_interface__ != b.__array_interface__:  # for a Gram matrix, BLAS skips half of the work
-            ways = [(a, b, out), (b, a, out.T)]
-            for coded, other, target in ways if a.shape[1] >= b.shape[1] else ways[::-1]:
-                is_wide = coded.shape[1] >= _LEAST_CODED and other.shape[1] >= _LEAST_OTHER
-                if is_wide and has_few_values(coded, 1) and look_up(coded, other, target, threads):
-                    return
+        ways = [(a, b, out)] if _are_one(a, b) else [(a, b, out), (b, a, out.T)]
+        least = (_LEAST_GRAM, _LEAST_GRAM) if len(ways) == 1 else (_LEAST_CODED, _LEAST_OTHER)
+        for coded, other, target in ways if a.shape[1] >= b.shape[1] else ways[::-1]:
+            is_wide = coded.shape[1] >= least[0] and other.shape[1] >= least[1]
+            if is_wide and has_few_values(coded, 1) and look_up(coded, other, target, threads):
+                return
         self.multiply(a, b, out)
 
 
@@ -63,20 +63,32 @@ def look_up(coded: np.ndarray, other: np.ndarray, out: np.ndarray, threads: int)
     if not (has_contiguous_rows(coded) and has_contiguous_rows(other)):
         return False
     out[...] = 0
-    parts = itertools.product(
-        chunks(out.shape[0], _MOST_CODED),
-        chunks(out.shape[1], _MOST_OTHER),
-        chunks(len(coded), _MOST_ROWS),
-    )
+    upper = _are_one(coded, other)
     with ThreadPoolExecutor(threads) as pool:
         coming: deque[tuple[np.ndarray, Future[np.ndarray | None]]] = deque()
-        for lines, columns, rows in parts:
-            coming.append(
-                (out[lines, columns], pool.submit(_product, coded[rows, lines], other[rows, columns]))
-            )
+        for rows, lines, columns in _tasks(len(coded), out.shape, upper):
+            reach = columns.start - lines.start if upper else len(out)
+            task = pool.submit(_product, coded[rows, lines], other[rows, columns], reach)
+            coming.append((out[lines, columns], task))
             if len(coming) > threads and not _add(*coming.popleft()):
                 return False
-        return all(_add(*each) for each in coming)
+        if not all(_add(*each) for each in coming):
+            return False
+    if upper:
+        for rows in chunks(len(out), MIRRORED_ROWS):
+            mirror_upper(out, rows)
+    return True
+
+
+def _are_one(a: np.ndarray, b: np.ndarray) -> bool:
+    return a.__array_interface__ == b.__array_interface__
+
+
+def _tasks(depth: int, shape: tuple[int, int], upper: bool) -> Iterator[tuple[slice, slice, slice]]:
+    for columns in chunks(shape[1], _MOST_OTHER):
+        for lines in chunks(columns.stop if upper else shape[0], _MOST_CODED):
+            for rows in chunks(depth, _MOST_ROWS):
+                yield rows, lines, columns
 
 
 def _add(out: np.ndarray, future: Future[np.ndarray | None]) -> bool:
@@ -88,7 +100,7 @@ def _add(out: np.ndarray, future: Future[np.ndarray | None]) -> bool:
     return True
 
 
-def _product(coded: np.ndarray, other: np.ndarray) -> np.ndarray | None:
+def _product(coded: np.ndarray, other: np.ndarray, reach: int) -> np.ndarray | None:
     """codedᵀ·other as a stack of panels of a few columns, or None if a row has too many values."""
     from hpcbpx.numerics.table_kernels import PANEL, TABLE_BYTES, WORD_ROWS, add_product, encode
 
@@ -100,7 +112,14 @@ def _product(coded: np.ndarray, other: np.ndarray) -> np.ndarray | None:
         return None
     tables, totals = _aligned_zeros(TABLE_BYTES // 8), _aligned_zeros(-(-width // PANEL) * height * PANEL)
     add_product(
-        words, levels, other.ctypes.data, other.strides[0], width, tables.ctypes.data, totals.ctypes.data
+        words,
+        levels,
+        other.ctypes.data,
+        other.strides[0],
+        width,
+        reach,
+        tables.ctypes.data,
+        totals.ctypes.data,
     )
     return totals.reshape(-1, height, PANEL)
 

@@ -42,9 +42,16 @@ def test_threads_share_the_tasks(shape):
     assert_product(out, a, b)
 
 
+@pytest.mark.parametrize("width", [1, 17, 1301])
+def test_a_gram_matrix_is_mirrored_from_its_upper_half(width):
+    a, out = few_valued(np.random.default_rng(0), (40, width)), np.empty((width, width))
+    assert look_up(a, a, out, 2)
+    assert_product(out, a, a)
+
+
 def test_a_fifth_value_anywhere_sends_the_block_another_way():
     rng = np.random.default_rng(0)
-    a, b, out = few_valued(rng, (2000, 300)), few_valued(rng, (2000, 260)), np.empty((300, 260))
+    a, b, out = few_valued(rng, (2000, 330)), few_valued(rng, (2000, 320)), np.empty((330, 320))
     for spoiled, other in ((a, b), (b, a)):
         spoiled[-1, -1] = 7
         assert not look_up(spoiled, other, np.empty((spoiled.shape[1], other.shape[1])), 1)
