@@ -8,6 +8,7 @@ import numpy as np
 from hpcbpx.engine.assembly import Assembly
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.orders import Access
+from hpcbpx.engine.prepare import prepare_nodes
 from hpcbpx.engine.reading import FileBlock, Part, packed_shape, read_part
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.sparse_reading import SparseFileBlock, counter_for, read_sparse_part
@@ -42,6 +43,7 @@ class Staging:
     def stage(self, plan: Plan, depth: slice, tile: Tile) -> tuple[Part, Part]:
         """Raises `Overfull` if a sparse part does not fit."""
         self._release(B)
+        prepare_nodes(self._coordinator, self._setting, plan)
         a = self.hold(A, plan, depth, tile.rows)
         b = a if tile.gram else self.hold(B, plan, depth, tile.columns)
         if a.place and not b.place:

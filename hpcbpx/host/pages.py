@@ -14,6 +14,7 @@ from hpcbpx.host import cgroups
 HUGE_PAGE_SETTINGS = Path("/sys/kernel/mm/transparent_hugepage")
 _LEAST_BYTES = 1 << 24
 _PAGES_AT_ONCE = 4  # while they are mapped twice, they count twice as resident
+_MADV_POPULATE_WRITE = 23  # since Linux 5.14
 _MADV_COLLAPSE = 25  # since Linux 6.1
 _MREMAP_TO_ADDRESS = 3  # MREMAP_MAYMOVE | MREMAP_FIXED
 
@@ -25,6 +26,13 @@ def fault_in(fresh: np.ndarray, threads: int) -> None:
     firsts = fresh.reshape(-1).view(np.uint8)[:: mmap.PAGESIZE]
     with ThreadPoolExecutor(threads) as pool:
         list(pool.map(np.copyto, np.array_split(firsts, threads), [np.uint8(0)] * threads))
+
+
+def populate(memory: np.ndarray) -> None:
+    """Get the pages of contiguous memory that others may be using. An old kernel does nothing."""
+    skipped = memory.ctypes.data % mmap.PAGESIZE
+    start, size = ctypes.c_void_p(memory.ctypes.data - skipped), ctypes.c_size_t(memory.nbytes + skipped)
+    ctypes.CDLL(None).madvise(start, size, _MADV_POPULATE_WRITE)
 
 
 def _make_huge(fresh: np.ndarray, threads: int) -> bool:

@@ -11,6 +11,7 @@
 | Ping     | does nothing                               | DONE at once, even while it computes        |
 | Stop     | skips what it has queued, and leaves       | DONE, after its other replies               |
 | Cancel   | skips those jobs, unless they have begun   | none of its own                             |
+| Prepare  | gets fresh pages while it is idle          | none                                        |
 | Drill    | acts as a straggler                        | none                                        |
 """
 
@@ -240,7 +241,14 @@ class Drill:
     speed: float
 
 
-Order = Job | Cancel | Drill
+@dataclass
+class Prepare:
+    """Get the pages of these bytes of the node's memory, when there is nothing else to do."""
+
+    part: range
+
+
+Order = Job | Cancel | Drill | Prepare
 Computation = Read | Encode | Multiply | Apply
 
 

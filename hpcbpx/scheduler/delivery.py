@@ -78,8 +78,7 @@ def is_encoded_on_node(state: State, worker: Worker, coded: CodedBlock) -> bool:
     ]
     more_bytes = sum(map(state.plan.size_of, absent)) - state.plan.size_of(coded)
     summing = sum(map(state.plan.size_of, coded.sources)) / settings.MASTER_SUMMING_RATE
-    rate = state.network.links[worker.node].inbound.rate or state.network.typical_rate
-    return not rate or more_bytes / rate <= summing
+    return not state.measured or more_bytes * _seconds_per_byte(state, worker) <= summing
 
 
 def needing_room(state: State, worker: Worker, pieces: Iterable[Piece]) -> list[Piece]:
@@ -96,9 +95,14 @@ def needing_room(state: State, worker: Worker, pieces: Iterable[Piece]) -> list[
 def work_to_get(state: State, worker: Worker, pieces: Iterable[Piece]) -> float:
     """The work that the worker could do in the time that these pieces take to come."""
     absent = (piece for piece in needing_room(state, worker, pieces) if not state.region_of(worker, piece))
-    link_rate = state.network.links[worker.node].inbound.rate if state.round.streamed else 0.0
-    on_link = timing.rate(state, worker) / link_rate if link_rate else 0.0
-    return max(settings.WORK_PER_BYTE, on_link) * sum(map(state.plan.size_of, absent))
+    size = sum(map(state.plan.size_of, absent))
+    return size * _seconds_per_byte(state, worker) * timing.rate(state, worker)
+
+
+def _seconds_per_byte(state: State, worker: Worker) -> float:
+    """Taking a piece in is bound by the worker's core or by its link."""
+    link_rate = state.network.links[worker.node].inbound.rate
+    return max(settings.WORK_PER_BYTE / timing.rate(state, worker), 1 / link_rate if link_rate else 0.0)
 
 
 def bytes_for_own_data(state: State, node: int) -> int:
@@ -124,9 +128,15 @@ def _is_in_place(state: State, piece: Piece) -> bool:
     return piece.operand in state.round.in_place and isinstance(piece, Block) and len(piece.columns) == 1
 
 
-def spent(state: State, worker: Worker) -> list[Piece]:
-    """The pieces that the node is done with: finished panels of B, and the sources of what it has encoded."""
-    pieces = not_kept(state, state.ledger.finished_panels)
+def spent(state: State, batch: Batch) -> list[Piece]:
+    """The pieces that its node is done with: panels of B, and the sources of what it has encoded."""
+    worker, ledger, panels = batch.worker, state.ledger, state.ledger.finished_panels
+    # Within a host, fetching a panel again for parity costs less than the fresh pages for keeping it.
+    if is_own_data(batch.segments[0]) and state.round.is_on_one_host and not state.plan.summed:
+        ahead = [progress.cell for progress, _, _ in ledger.useful_in(ledger.data_queues[worker.node])]
+        needed = {*batch.pieces, *(view.piece for cell in ahead for view in cell.rights)}
+        panels = [panel for panel in ledger.panels if panel not in needed]
+    pieces = not_kept(state, panels)
     for block in state.encoded[worker.node]:
         if (region := state.region_of(worker, block)) and region.ready:
             pieces += block.sources

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 from hpcbpx.plan.layout import Node
 from hpcbpx.plan.pieces import Block, CodedBlock, Piece
@@ -31,6 +32,10 @@ class Round:
     timeout: float = 0.0
     preload: bool = False
     """Only put the pieces of A on the nodes, encoded, as far as there is room."""
+
+    @cached_property
+    def is_on_one_host(self) -> bool:
+        return len({node.host for node in self.nodes}) == 1
 
     @property
     def streamed(self) -> bool:

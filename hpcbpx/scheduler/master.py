@@ -11,7 +11,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 
 from hpcbpx.plan.pieces import Block, CodedBlock, Piece
-from hpcbpx.plan.work import Handover, Role, pieces_of
+from hpcbpx.plan.work import Handover, pieces_of
 from hpcbpx.protocol.messages import NO_TICKET, Status
 from hpcbpx.scheduler import blame, delivery, events, invariants, settings, timing
 from hpcbpx.scheduler.choice import Choice
@@ -351,8 +351,9 @@ class Scheduler:
             if not batch.segments:
                 return False
             batch.pieces = pieces_of(batch.segments)
-            if batch.segments[0].share.role is not Role.DATA:  # reused memory costs no page faults
-                state.drop_unused(worker, delivery.spent(state, worker))
+            if not all(state.region_of(worker, piece) for piece in batch.pieces):
+                # Reused memory costs no page faults.
+                state.drop_unused(worker, delivery.spent(state, batch))
             pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
             if not pinned and most and not worker.batches:  # the pieces that are there may fragment the room
                 state.drop_unused(worker, delivery.needing_room(state, worker, batch.pieces))

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 from hpcbpx.host import interrupts
 from hpcbpx.host.cores import fitted_blas
+from hpcbpx.host.pages import populate
 from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import (
     LONGEST_FAILURE,
@@ -43,6 +44,7 @@ from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 # Messages to a frozen rank take up buffers that MPI shares among all destinations.
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
+_PREPARED_AT_ONCE = 2 << 20  # a few milliseconds, for which an order may have to wait
 _RELAY_PATIENCE = 0.5
 _LONGEST_STREAM_PAUSE = 3e-3
 _SERIES_GAP, _LOOKS_IN_GAP, _SHORTEST_SERIES_PAUSE = 0.05, 12, 5e-5
@@ -313,7 +315,10 @@ class WorkerLink:
     def _rest(self, idle: float, longest: float) -> bool:
         """Pause, unless or until a computation ends. Returns whether one did."""
         if not self._computing:
-            if idle and longest:
+            if idle and (fresh := self._logic.unprepared[:_PREPARED_AT_ONCE]):
+                populate(self._memory[fresh.start : fresh.stop])
+                self._logic.unprepared = self._logic.unprepared[_PREPARED_AT_ONCE:]
+            elif idle and longest:
                 time.sleep(min(max(pause_after(idle), self._least_pause), longest))
             return False
         pause = pause_after(8 * idle + 4e-3, _BRISK_PAUSE if self._bulk else _LAZY_PAUSE) if idle else 0.0

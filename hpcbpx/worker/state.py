@@ -19,6 +19,7 @@ from hpcbpx.protocol.messages import (
     Multiply,
     Order,
     Ping,
+    Prepare,
     Read,
     Reply,
     Status,
@@ -60,6 +61,8 @@ class Worker:
         self.rank = rank
         self.stop: Stop | None = None
         self.stopped = False
+        self.unprepared = range(0)
+        """Bytes of the node's memory whose pages are worth getting while the worker is idle."""
         self._speed = 1.0
         self._held: list[Order] = []
         self._queue: deque[Load | Computation] = deque()
@@ -106,7 +109,6 @@ class Worker:
             self._received[order.ticket] = now
         match order:
             case Load() | Forward():
-                # The master sends no computation that needs a relayed piece before that has arrived.
                 if isinstance(order, Load) and order.source == MASTER and not order.is_slice:
                     self._loading.add(order.ticket)
                     self._queue.append(order)
@@ -120,6 +122,8 @@ class Worker:
                 self._queue.append(order)
             case Ping():
                 return [self._reply(order, Status.DONE)]
+            case Prepare():
+                self.unprepared = order.part
             case Cancel():
                 return self._cancel(set(order.tickets))
             case Stop():

@@ -11,6 +11,7 @@ from hpcbpx.engine.tally import Tally
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.plan.work import Shape
+from hpcbpx.protocol.messages import Prepare
 from hpcbpx.scheduler import settings
 from hpcbpx.simulate.virtual import Behaviour, Machine, NoNumbers, virtual_coordinator, virtual_layout
 from tests.engine.virtual import checking_invariants, cluster, multiply
@@ -85,3 +86,14 @@ def test_slices_make_the_right_product_whenever_a_node_freezes(sizes, freezes_at
     assert_product(c, a, b)
     assert report["bytes_relayed"] > b.nbytes / 2
     assert report["recovered_fraction"] > 0
+
+
+def test_nodes_are_told_to_get_their_pages_once():
+    coordinator, told = cluster(3, machine=Machine(), memory=1 << 30), []
+    send = coordinator.link.send
+    coordinator.link.send = lambda rank, orders, pieces: (told.extend(orders), send(rank, orders, pieces))
+    a, b = np.ones((3000, 1200)), np.ones((3000, 100))
+    for _ in range(2):
+        multiply(coordinator, a, b, scheme="uncoded")
+    prepared = [order.part for order in told if isinstance(order, Prepare)]
+    assert prepared == [range(a.nbytes // 3 + b.nbytes)] * 3

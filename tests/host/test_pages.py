@@ -5,9 +5,11 @@ import os
 from pathlib import Path
 
 import numpy as np
+import psutil
 import pytest
 
 from hpcbpx.host import pages
+from hpcbpx.host.scratch import private_memory
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs Linux")
 MIB = 1 << 20
@@ -30,3 +32,13 @@ def test_shared_pages_are_allocated_in_place(skipped, huge, monkeypatch, tmp_pat
         assert Path("/proc/self/maps").read_text().count("window-under-test") == 1
         fresh[:] = 9
         assert os.pread(file.fileno(), 2, mmap.PAGESIZE + skipped - 1) == b"\x07\x09"
+
+
+@pytest.mark.skipif(tuple(map(int, os.uname().release.split(".")[:2])) < (5, 14), reason="an old kernel")
+def test_populating_gets_the_pages_and_keeps_what_others_wrote():
+    memory = private_memory(64 << 20)
+    memory[12345] = 7
+    before = psutil.Process().memory_info().rss
+    pages.populate(memory[100:])
+    assert psutil.Process().memory_info().rss - before > 50 << 20
+    assert (memory[12345], memory.sum()) == (7, 7)

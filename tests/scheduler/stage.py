@@ -22,8 +22,11 @@ class Stage:
     Only `wait` moves the clock, so replies take no time. Each method that tells events returns the commands.
     """
 
-    def __init__(self, sizes, shape=(2048, 2048, 2048), gram=False, **options):
+    def __init__(self, sizes, shape=(2048, 2048, 2048), gram=False, one_host=False, **options):
         layout = virtual_layout([1] * sizes if isinstance(sizes, int) else sizes, 1 << 30)
+        if one_host:
+            nodes = tuple(dataclasses.replace(node, host="host") for node in layout.nodes)
+            layout = dataclasses.replace(layout, nodes=nodes)
         chosen = Options().updated({"relay": "off"} | options)
         self.setting = Setting.of(layout, chosen, Shape(*shape), Floats(np.dtype("f8")), gram)
         step = self.setting.tiling().step

@@ -82,6 +82,16 @@ def test_a_piece_that_a_node_keeps_is_not_sent_again():
     assert sent == [{0, 1}, {1}]
 
 
+def test_within_a_host_a_node_reuses_the_room_of_its_panels_although_a_straggler_leaves_them_open():
+    peaks = {}
+    for one_host in (True, False):
+        stage = Stage(4, (1024, 2048, 6144), one_host=one_host, encode_on="master")
+        stage.begin()
+        stage.work(1, 2, 3)
+        peaks[one_host] = stage.scheduler.state.arenas[0].peak
+    assert peaks[True] < 0.5 * peaks[False]
+
+
 def test_silence_ends_in_a_failure_that_names_the_nodes():
     stage = Stage(2, timeout=7)
     stage.begin()

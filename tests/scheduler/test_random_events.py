@@ -24,6 +24,7 @@ class World:
             sizes,
             shape,
             shape[1] == shape[2],
+            one_host=draw.random() < 0.3,
             scheme=draw.choice(SCHEMES),
             tolerate=draw.randint(0, min(len(sizes) - 1, 2)),
             relay=draw.choice(["on", "off"]),

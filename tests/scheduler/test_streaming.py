@@ -87,7 +87,8 @@ def test_slices_go_round_a_node_that_stops_while_it_is_their_only_holder(killed)
 
 
 @pytest.mark.parametrize(("seconds_per_reply", "on_master"), [(0.02, True), (1e-6, False)])
-def test_the_master_encodes_only_where_the_link_is_slow(seconds_per_reply, on_master):
+def test_the_master_encodes_only_where_the_link_is_slow(seconds_per_reply, on_master, monkeypatch):
+    monkeypatch.setattr("tests.scheduler.stage.RATE", 100e9)
     stage = Stage(5)
     commands = stage.begin()
     stage.reply(5, NO_TICKET, Status.FAILED)
