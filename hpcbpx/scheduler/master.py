@@ -163,10 +163,8 @@ class Scheduler:
         if not job.moves_slice or (job.writes and job.writes.ready):
             for sibling in state.nodes[worker.node] if job.writes else [worker]:
                 self._feed(sibling)
-        if job.kind is Kind.SLICE_IN and job.transfer and current:
-            self._streamer.after(job.transfer)
-        elif state.round.streamed and job.kind is not Kind.SLICE_OUT:
-            self._streamer.start([worker.node])
+        if state.round.streamed:
+            self._streamer.after(job)
         # Replies that piled up while the master was busy go first, or their senders would look late.
         state.replies_past_due += state.now >= timing.review_due(state)
         if state.replies_past_due > settings.QUEUE_DEPTH * len(state.workers):

@@ -40,6 +40,7 @@ class Network:
         """The wanted copies that may need slices from the master, the most urgent first."""
         self.starved: dict[int, None] = {}
         """The nodes that could take another slice and found no source, in the order of their next turn."""
+        self._slices: dict[Piece, int] = {}
 
     def link_of(self, node: Node) -> Link:
         return self._links[node.ranks]
@@ -48,8 +49,11 @@ class Network:
         copy = self.sources[piece].get(node) or self.seekers[piece].get(node)
         if copy and copy.region is region:
             return copy
-        most = max(min(settings.MOST_SLICES, settings.SLICES_ON_ALL_NODES // len(self.links)), 1)
-        return Copy(node, piece, region, size, min(max(round(size / settings.SLICE_BYTES), 1), most))
+        if piece not in self._slices:
+            most = max(min(settings.MOST_SLICES, settings.SLICES_ON_ALL_NODES // len(self.links)), 1)
+            usual = max(settings.SLICE_BYTES, settings.SLICE_SECONDS * self.typical_rate)
+            self._slices[piece] = min(max(round(size / usual), 1), most)
+        return Copy(node, piece, region, size, self._slices[piece])
 
     def want(self, node: int, copies: Iterable[Copy]) -> None:
         """Replace what the node should get. Slices that are under way still arrive."""
@@ -62,7 +66,7 @@ class Network:
         self.unsent = sorted([*others, *self.wanted[node]], key=_urgency)
 
     def reconsider_unsent(self) -> None:
-        """A source may have fallen silent, so the master may have to send a slice again."""
+        """A node has fallen silent or come back, so the master may have to send more slices."""
         self.unsent = sorted((copy for own in self.wanted for copy in own if copy.lacking), key=_urgency)
 
     def begin(self, transfer: Transfer) -> None:

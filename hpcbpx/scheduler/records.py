@@ -162,6 +162,11 @@ class Copy:
     def held(self) -> int:
         return 0 if self.region.state is PieceState.DROPPED else self.arrived
 
+    @property
+    def promised(self) -> int:
+        """The slices that it holds or will hold."""
+        return 0 if self.region.state is PieceState.DROPPED else self.arrived | self.coming
+
     def bytes_of(self, mask: int) -> range:
         index = mask.bit_length() - 1
         return range(self.size * index // self.slices, self.size * (index + 1) // self.slices)

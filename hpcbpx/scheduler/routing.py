@@ -33,7 +33,7 @@ def unobtainable(state: State, copy: Copy) -> int:
     for source in state.network.sources[copy.piece].values():
         if not lacking:
             break
-        if (offered := source.held | source.coming) & lacking and next(_pairs(state, source, copy), None):
+        if (offered := source.promised) & lacking and next(_pairs(state, source, copy), None):
             lacking &= ~offered
     return lacking
 
@@ -61,20 +61,22 @@ def from_node(state: State, node: int) -> Hop | None:
     """The node's most urgent slice that another can send now. The least busy one does, on its host if any."""
     network, nodes = state.network, state.round.nodes
 
-    def cost(source: Copy) -> tuple[bool, int, int]:
-        outbound = network.links[source.node].outbound
-        return nodes[source.node].host != nodes[node].host, outbound.taken, outbound.delivered
+    def cost(hop: Hop) -> tuple[bool, int, int]:
+        assert hop.source
+        outbound = network.links[hop.source.node].outbound
+        return nodes[hop.source.node].host != nodes[node].host, outbound.taken, outbound.delivered
 
     for copy in network.wanted[node]:
         lacking = copy.lacking
-        sources = itertools.islice(
-            network.sources[copy.piece].values(), settings.SEARCHED_NODES * bool(lacking)
+        offers = (
+            Hop(copy, slices & -slices, pair[1], source, pair[0])
+            for source in (network.sources[copy.piece].values() if lacking else ())
+            if (slices := source.held & lacking)
+            and network.links[source.node].outbound.taken < settings.NODE_WINDOW * settings.SLICE_BYTES
+            and (pair := next(_pairs(state, source, copy), None))
         )
-        for source in sorted((each for each in sources if each.held & lacking), key=cost):
-            free = network.links[source.node].outbound.taken < settings.NODE_WINDOW * settings.SLICE_BYTES
-            if free and (pair := next(_pairs(state, source, copy), None)):
-                slices = source.held & lacking
-                return Hop(copy, slices & -slices, pair[1], source, pair[0])
+        if hop := min(itertools.islice(offers, settings.SEARCHED_NODES), key=cost, default=None):
+            return hop
     return None
 
 

@@ -60,8 +60,8 @@ SHORT_BACKLOG_SECONDS = 0.1
 """While all workers answer, one may idle this long before it takes over another node's data."""
 
 # Streamed rounds, in which pieces travel in slices and pass from node to node.
-SLICE_BYTES = 4 << 20
-"""A slice takes 35 ms at 1 Gbit/s, so a stuck one is soon noticed, and its messages cost little beside it."""
+SLICE_BYTES, SLICE_SECONDS = 4 << 20, 0.02
+"""A slice has the greater of these sizes. So a stuck one is soon noticed, yet its messages cost little."""
 MOST_SLICES, SLICES_ON_ALL_NODES = 16, 128
 """A piece has at most this many slices, and that many over the number of nodes, to spare the master."""
 MASTER_WINDOW, NODE_WINDOW, SLOW_WINDOW = 5, 3, 1
@@ -69,7 +69,7 @@ MASTER_WINDOW, NODE_WINDOW, SLOW_WINDOW = 5, 3, 1
 PREFETCH = 0.3
 """A node fetches the pieces for this share of its work ahead, so that it never waits for a large one."""
 SEARCHED_NODES = 8
-"""One search for a sender or a receiver looks at this many, so it takes no longer on a large cluster."""
+"""One search for a sender or a receiver compares this many, which bounds its time on a large cluster."""
 LINK_SAMPLES, LEAST_MEASURED_BYTES = 8, 256 << 10
 """A link's rate comes from this many transfers of at least that size. Smaller ones measure only latency."""
 ASSUMED_LINK_RATE = 100e6

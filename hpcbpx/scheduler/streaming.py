@@ -5,7 +5,7 @@ from collections.abc import Iterable
 
 from hpcbpx.plan.pieces import Piece
 from hpcbpx.scheduler import delivery, events, routing, settings, timing
-from hpcbpx.scheduler.records import Kind, Region, Transfer
+from hpcbpx.scheduler.records import Job, Kind, Region
 from hpcbpx.scheduler.routing import Hop
 from hpcbpx.scheduler.state import State
 
@@ -45,12 +45,15 @@ class Streamer:
         network.want(node, copies)
         network.starved[node] = None
 
-    def after(self, transfer: Transfer) -> None:
-        """Both of its ends have room for another slice, and its receiver has one more to offer."""
-        assert transfer.copy
-        network = self._state.network
-        seekers = itertools.islice(network.seekers[transfer.copy.piece], settings.SEARCHED_NODES)
-        self.start([transfer.copy.node, *seekers])
+    def after(self, job: Job) -> None:
+        """Start what a reply makes possible. A slice frees both of its ends, and gives one more to offer."""
+        network, nodes = self._state.network, [job.worker.node]
+        if job.kind is Kind.SLICE_IN and job.piece:
+            nodes += itertools.islice(network.seekers[job.piece], settings.SEARCHED_NODES)
+        elif job.kind is Kind.PING:
+            network.reconsider_unsent()
+        if job.kind is not Kind.SLICE_OUT:
+            self.start(nodes)
 
     def review(self) -> None:
         """Stop waiting for overdue slices. Either end may be at fault, so ask both for a sign of life."""

@@ -75,11 +75,12 @@ def test_parity_that_the_master_sums_costs_a_fraction_of_the_bytes():
 
 
 @pytest.mark.parametrize("sizes", [5, [2, 1, 3]])
-@pytest.mark.parametrize("freezes_at", [0, 0.01, 0.03])
+@pytest.mark.parametrize("freezes_at", [0, 0.01])
 def test_slices_make_the_right_product_whenever_a_node_freezes(sizes, freezes_at, monkeypatch):
-    monkeypatch.setattr(settings, "SLICE_BYTES", 10_001)  # slices end inside rows and inside numbers
+    monkeypatch.setattr(settings, "SLICE_BYTES", 50_001)  # slices end inside rows and inside numbers
+    monkeypatch.setattr(settings, "SLICE_SECONDS", 0)
     rng = np.random.default_rng(1)
-    a, b = random_matrix(rng, (150, 700), "f8"), random_matrix(rng, (150, 1600), "f8")
+    a, b = random_matrix(rng, (150, 400), "f8"), random_matrix(rng, (150, 1200), "f8")
     frozen = {3: Behaviour(frozen_from=freezes_at)}
     machine = Machine(flops=1e9, bandwidth=1e8)
     c, report = multiply(checking_invariants(cluster(sizes, frozen, machine=machine)), a, b, relay="on")

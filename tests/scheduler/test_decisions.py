@@ -89,7 +89,7 @@ def test_within_a_host_a_node_reuses_the_room_of_its_panels_although_a_straggler
         stage.begin()
         stage.work(1, 2, 3)
         peaks[one_host] = stage.scheduler.state.arenas[0].peak
-    assert peaks[True] < 0.5 * peaks[False]
+    assert peaks[False] - peaks[True] >= 4 * 1024 * 768 * 8  # of eight panels
 
 
 def test_silence_ends_in_a_failure_that_names_the_nodes():

@@ -103,7 +103,9 @@ class World:
             return self.note(stage.tell(events.Checked, check.cell.number, wrong if luck < trouble else None))
         jobs = [job for job in stage.orders if self.can_finish(job)]
         if not jobs or luck > 0.85:
-            return self.note(stage.wait(10 ** draw.uniform(-4, 0.5)))
+            commands = stage.wait(10 ** draw.uniform(-4, 0.5))
+            assert_no_slice_is_forgotten(stage.scheduler.state)
+            return self.note(commands)
         job = draw.choice(jobs)
         if luck < trouble / 4 and isinstance(stage.orders[job], COMPUTATIONS):
             ticket = draw.choice([job[1], NO_TICKET])
@@ -111,6 +113,13 @@ class World:
         stage.now += 10 ** draw.uniform(-5, -2)
         self.read_source(job)
         return self.note(self.finish(job))
+
+
+def assert_no_slice_is_forgotten(state):
+    """After a review, a node lacks a slice only while some slice moves or one of its own is overdue."""
+    for workers, wanted in zip(state.nodes, state.network.wanted, strict=True):
+        if any(worker.active and not worker.pinged and not worker.overdue for worker in workers):
+            assert state.network.on_time or not any(copy.lacking for copy in wanted)
 
 
 def assert_determined(check):
@@ -132,6 +141,8 @@ def assert_determined(check):
 @pytest.mark.parametrize("seed", range(40))
 def test_rounds_finish_or_fail_in_any_order_of_events(seed, monkeypatch):
     monkeypatch.setattr(settings, "SLICE_BYTES", 400_000)
+    monkeypatch.setattr(settings, "SLICE_SECONDS", 0)
+    monkeypatch.setattr(settings, "SEARCHED_NODES", 1 + seed % 3)
     world = World(random.Random(seed))
     stage, trouble = world.stage, world.draw.choice([0, 0, 0.03])
     for _ in range(3):
