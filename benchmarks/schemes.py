@@ -36,7 +36,7 @@ def multiply(
 ) -> tuple[np.ndarray, dict[str, Any]]:
     layout = virtual_layout([1] * NODES, 1 << 30)
     frozen = {layout.nodes[node].ranks[0]: Behaviour(frozen_from=0) for node in lost}
-    chosen = Options().updated({"tolerate": TOLERATE, "relay": "off", **options})
+    chosen = Options().updated({"tolerate": TOLERATE, "relay": "off", "encode_on": "nodes", **options})
     coordinator = virtual_coordinator(layout, Machine(flops=10e9), frozen)
     product = Product(coordinator, ArrayMatrix(a), ArrayMatrix(b), chosen)
     sink = ArraySink((a.shape[1], b.shape[1]), a.dtype)

@@ -36,13 +36,13 @@ def add_scheme_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--code", metavar="NAME|FILE", help="a particular code; see 'hpcbpx code --help'")
     add("--layout", choices=CHOICES["layout"], help="code over strips of A (default), or a grid of C")
-    add("--encode-on", choices=CHOICES["encode_on"], help="who sums the operands (default: nodes)")
+    add("--encode-on", choices=CHOICES["encode_on"], help="who sums the operands (default: by the rates)")
     add(
         "--memory",
         metavar="SIZE",
         help="budget for the master and each node, such as 512M (default: what is free)",
     )
-    add("--relay", choices=CHOICES["relay"], help="nodes pass operands on (default: from three hosts)")
+    add("--relay", choices=CHOICES["relay"], help="nodes pass operands on (default: between hosts)")
     add = parser.add_argument_group("the product").add_argument
     add("--no-transpose", action="store_true", help="compute A·B")
     add("--conjugate", action="store_true", help="compute AᴴB")
