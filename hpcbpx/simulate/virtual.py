@@ -34,6 +34,8 @@ from hpcbpx.worker.state import Command, Compute, Transfer, Worker
 
 # BLAS copies both factors into its own layout, at about the cost of this many more rows and columns.
 _PACKING = 12
+# Links of up to 25 Gbit/s usually carry TCP, whose work costs each end about this many copies of the bytes.
+_FASTEST_TCP, _TCP_COPIES = 3.2e9, 5
 
 
 @dataclass(frozen=True)
@@ -49,6 +51,13 @@ class Machine:
     """Bytes per second at which a healthy rank takes pieces in, encodes or reads them."""
     message_seconds: float = 0.0
     """What each reply costs the master."""
+
+    def sending_seconds(self, size: int) -> float:
+        """The time of a healthy rank's core. On a faster link, the adapter or the receiver does the work."""
+        return _TCP_COPIES * size / self.copy_rate if self.bandwidth <= _FASTEST_TCP else 0.0
+
+    def receiving_seconds(self, size: int) -> float:
+        return self.sending_seconds(size) or size / self.copy_rate
 
 
 @dataclass(frozen=True)
@@ -84,6 +93,7 @@ class _Rank:
     window: int
     owed: float = 0.0
     """Seconds of copying that will delay its next computation."""
+    computing: bool = False
     pieces: dict[int, Callable[[], np.ndarray]] = field(default_factory=dict)
 
 
@@ -161,7 +171,7 @@ class VirtualLink:
                 case Compute(job, speed):
                     own = self._ranks[rank]
                     done = own.behaviour.finish(self._time, self._seconds(job) / speed + own.owed)
-                    own.owed = 0.0
+                    own.owed, own.computing = 0.0, True
                     self._on(rank, done, partial(self._computed, own, job))
                 case Reply():
                     self._at(self._time + self._machine.latency, command)
@@ -169,6 +179,7 @@ class VirtualLink:
     def _computed(self, own: _Rank, job: Computation, now: float) -> list[Command]:
         # The memory is touched at the last moment, which is the worst one for a straggler to do it.
         status, payload = execute(job, self._memory[own.window]) if self._memory else (Status.DONE, None)
+        own.computing = False
         commands = own.logic.on_computed(status, payload, now)
         if not isinstance(job, Multiply | Apply):
             return commands
@@ -177,6 +188,7 @@ class VirtualLink:
                 payload.view(job.type_code if isinstance(job, Apply) else job.arithmetic.symbol_type)
             )
         reply, *others = commands
+        own.owed += self._machine.sending_seconds(job.answer_bytes) if others else 0.0
         assert isinstance(reply, Reply)
         self._at(self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job)), reply)
         return others
@@ -213,6 +225,8 @@ class VirtualLink:
         done = self._awake(sender, self._carry(*windows, load.target.nbytes))
         source = partial(array_at, forward.piece, self._memory[windows[0]]) if self._memory else None
         self._deliver(receiver, load, done, source)
+        if self._ranks[sender].computing:
+            self._ranks[sender].owed += self._machine.sending_seconds(load.target.nbytes)
         self._on(
             sender, self._awake(receiver, done), partial(self._ranks[sender].logic.on_transferred, forward)
         )
@@ -224,7 +238,8 @@ class VirtualLink:
         def arrive(now: float) -> list[Command]:
             if self._memory and source:
                 array_at(job.target, self._memory[own.window])[...] = source()
-            own.owed += job.target.nbytes / self._machine.copy_rate
+            if own.computing or not job.is_slice:  # an idle rank takes a slice in as it comes
+                own.owed += self._machine.receiving_seconds(job.target.nbytes)
             return own.logic.on_transferred(job, now)
 
         self._on(rank, time, arrive)

@@ -17,7 +17,7 @@ from hpcbpx.simulate.virtual import Behaviour, Machine, NoNumbers, virtual_coord
 from tests.engine.virtual import checking_invariants, cluster, multiply
 from tests.oracle import assert_product, random_matrix
 
-GIGABIT = Machine(flops=9e9, bandwidth=120e6, latency=1e-3, copy_rate=1e9)
+GIGABIT = Machine(flops=9e9, bandwidth=120e6, latency=1e-3, copy_rate=2e9)
 SQUARE, DEEP, WIDE = (6144, 6144, 6144), (300_000, 400, 400), (500, 12_000, 12_000)
 DAYS = {
     "good": Behaviour(),
@@ -46,7 +46,8 @@ def test_the_master_sends_each_byte_about_once_and_the_link_hides_behind_the_gem
     report = report_of(SQUARE, DAYS[day])
     assert report["bytes_sent"] < (1.1 if day == "good" else 1.25) * operand_bytes(SQUARE)
     computing = 2 * math.prod(SQUARE) / GIGABIT.flops / (6 if day == "good" else 5)
-    assert report["seconds"] < 1.1 * computing + 0.4 * operand_bytes(SQUARE) / GIGABIT.bandwidth
+    on_cores = GIGABIT.sending_seconds(operand_bytes(SQUARE))  # each node takes B in and passes it on
+    assert report["seconds"] < 1.1 * computing + on_cores + 0.4 * operand_bytes(SQUARE) / GIGABIT.bandwidth
     assert report["reassigned_fraction"] == 0
     assert report["recovered_fraction"] > 0.1 or day == "good"
 
