@@ -11,10 +11,12 @@ from typing import Any
 
 import numpy as np
 
+from hpcbpx.api.labelled import labels_of, with_labels
 from hpcbpx.caller import warn
 from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.errors import InputError
 from hpcbpx.io.in_memory import as_array
+from hpcbpx.io.labels import compare_rows
 from hpcbpx.io.operands import Operand, open_operand
 from hpcbpx.io.scipy_matrix import ScipyMatrix, is_sparse
 from hpcbpx.matrix import Matrix
@@ -27,12 +29,15 @@ Given = Matrix | str
 def describe_both(a: Any, b: Any, options: Options) -> tuple[Given, Given]:
     """An object that is both operands is read once. For a Gram matrix, one matrix is returned twice."""
     left = describe("A", a, options, options.no_transpose)
-    if _are_one(a, b):
-        if not options.no_transpose:
-            return left, left
-        b = left.array.T if isinstance(left, ArrayMatrix) else b
-    right = describe("B", b, options)
-    if isinstance(left, ArrayMatrix) and isinstance(right, ArrayMatrix):
+    if _are_one(a, b) and not options.no_transpose:
+        return left, left
+    if _are_one(a, b) and isinstance(left, ArrayMatrix):
+        right: Given = with_labels(left.array.T, b, 1)
+    else:
+        right = describe("B", b, options)
+    if warning := compare_rows(labels_of(a, int(options.no_transpose)), labels_of(b, 0)):
+        warn(warning)
+    if type(left) is type(right) is ArrayMatrix:
         return left, left if left.array.__array_interface__ == right.array.__array_interface__ else right
     return left, right
 
@@ -44,7 +49,7 @@ def describe(name: str, value: Any, options: Options, transpose: bool = False) -
     if is_sparse(value):
         return ScipyMatrix(name, value, transpose)
     array = as_array(name, value, options.missing_value)
-    return ArrayMatrix(array.T if transpose else array)
+    return with_labels(array.T if transpose else array, value, int(not transpose))
 
 
 @contextlib.contextmanager
@@ -62,6 +67,8 @@ def opened(a: Given, b: Given, options: Options) -> Iterator[tuple[Matrix, Matri
         if isinstance(left, Operand) and isinstance(right, Operand) and left.identity == right.identity:
             right = left
         check_shapes(left.shape, right.shape, options.no_transpose)
+        if isinstance(left, Operand) and isinstance(right, Operand):
+            right.check_rows_against(left)
         yield left, right
         pass_on_warnings([left] if left is right else [left, right])
 

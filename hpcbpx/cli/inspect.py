@@ -16,9 +16,9 @@ import numpy as np
 
 from hpcbpx.errors import InputError
 from hpcbpx.io.catalogue import Entry, choose, examine, label_of
-from hpcbpx.io.formats import open_container
 from hpcbpx.io.operands import split_spec
 from hpcbpx.io.source import Container, Reading, format_shape, naming
+from hpcbpx.io.stack import open_input
 from hpcbpx.printable import printable
 from hpcbpx.sizes import format_size
 
@@ -35,7 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     path, name = split_spec(args.file)
     with naming(str(path)):
-        container = open_container(path.absolute())
+        container = open_input(path.absolute())
         try:
             kind = container.kind
             entries = [examine(container, name, is_survey=False) for name in _names(container, path, name)]

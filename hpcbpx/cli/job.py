@@ -36,6 +36,7 @@ def open_operands(args: argparse.Namespace, options: Options) -> Iterator[tuple[
         check_shapes(a, b, args.no_transpose)
         if args.no_transpose:
             a = files.enter_context(open_operand(args.a, transpose=not args.transpose_a, fill=fill))
+        b.check_rows_against(a)
         yield a, a if a.identity == b.identity else b
 
 

@@ -8,10 +8,10 @@ from typing import Any, Self
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.groups.product import FileUse, new_product
 from hpcbpx.engine.product import Progress
-from hpcbpx.errors import RunError
+from hpcbpx.errors import InputError, RunError
 from hpcbpx.io.digest import digest_of
-from hpcbpx.io.labels import Labels
-from hpcbpx.io.operands import Operand, compare_rows, split_spec
+from hpcbpx.io.labels import Labelled, Labels
+from hpcbpx.io.operands import Operand, split_spec
 from hpcbpx.io.result import ResultFile
 from hpcbpx.matrix import Matrix
 from hpcbpx.options import Options
@@ -38,6 +38,10 @@ class FileJob:
         self._operands, self._options = {"a": a, "b": b}, options
         self._path, dataset = split_spec(output, must_exist=False)
         self._dataset = dataset or "/C"
+        for x in (a, b):
+            # An earlier result has as many columns as the operand, so it would be stacked without a word.
+            if isinstance(x, Operand) and x.is_stack and self._path.resolve() in x.files:
+                raise InputError(f"the pattern {x.label} matches the output {self._path}; change one of them")
         self.product = new_product(coordinator, a, b, options, use, warn)
         self.warnings = list(self.product.warnings)
         """Those that are known before the run."""
@@ -45,8 +49,6 @@ class FileJob:
             self.warnings.append(
                 f"{self._path} is written as HDF5, whatever its name says; end the name in .h5"
             )
-        if isinstance(a, Operand) and isinstance(b, Operand) and (warning := compare_rows(a, b)):
-            self.warnings.append(warning)
         first, labels = _fingerprint(a), _column_labels(a)
         self._fingerprints = {"a": first, "b": first if a is b else _fingerprint(b)}
         self._result = ResultFile(
@@ -107,4 +109,4 @@ def _fingerprint(matrix: Matrix) -> str:
 
 
 def _column_labels(matrix: Matrix) -> Labels | None:
-    return matrix.column_labels() if isinstance(matrix, Operand) else None
+    return matrix.column_labels() if isinstance(matrix, Labelled) else None

@@ -89,7 +89,11 @@ def choose(container: Container, path: Path, name: str | None, reading: Reading)
 
 def missing_file(file: str) -> InputError:
     if os.path.isdir(file):
-        return InputError(f"{file} is a directory; name a file in it")
+        return InputError(f"{file} is a directory, and no Zarr store; name a file in it, or a pattern with *")
+    if "*" in file:
+        return InputError(
+            printable(f"{file}: no such file, and none matches it as a pattern; check the path")
+        )
     folder, base = os.path.split(file)
     try:
         close = difflib.get_close_matches(base, set(os.listdir(folder or ".")) - {base}, 1, 0.75)

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import numpy as np
 
@@ -34,6 +34,20 @@ class Labels:
         return Labels(self.name, [np.concatenate(pieces or [texts([])])], self.meaning)
 
 
+class Qualified(str):
+    """A name with a further fact that must agree too, such as the allele that a variant's row counts."""
+
+    qualifier: str
+
+
+@runtime_checkable
+class Labelled(Protocol):
+    """An operand whose columns may have labels."""
+
+    def column_labels(self) -> Labels | None:
+        """Those to store beside a result, in one piece."""
+
+
 def from_vector(
     name: str, length: int, read: Callable[[slice], np.ndarray], attributes: Mapping[str, Any] | None = None
 ) -> Labels:
@@ -55,7 +69,7 @@ def text(value: Any) -> str:
     if isinstance(value, tuple):
         return " ".join(map(text, value))
     if not isinstance(value, bytes):
-        return str(value)
+        return value if isinstance(value, Qualified) else str(value)
     try:
         return value.decode()
     except UnicodeDecodeError:
@@ -74,11 +88,24 @@ def disagreement(first: Labels | None, second: Labels | None) -> tuple[int, str,
     if first is None or second is None or first.meaning.get("units") != second.meaning.get("units"):
         return None
     for place, pair in enumerate(zip(first, second, strict=False), 1):
-        if not _are_equal(*pair):
+        one, other = pair
+        is_qualified = isinstance(one, Qualified) and isinstance(other, Qualified)
+        if is_qualified and one == other and one.qualifier != other.qualifier:
+            return place, f"{one} {one.qualifier}", f"{other} {other.qualifier}"
+        if not _are_equal(one, other):
             numbers = set(map(_as_number, pair))
             is_numbering = place == 1 and None in numbers and not numbers.isdisjoint((0, 1))
-            return None if is_numbering else (place, str(pair[0]), str(pair[1]))
+            return None if is_numbering else (place, str(one), str(other))
     return None
+
+
+def compare_rows(a: Labels | None, b: Labels | None) -> str | None:
+    """Return a warning if the rows that a product pairs have different labels."""
+    found = disagreement(a, b)
+    return found and (
+        f"the row labels of A and B disagree: row {found[0]} is {found[1]!r} in A and {found[2]!r} in B; "
+        "rows are paired by position, so give both the same rows in the same order"
+    )
 
 
 def _are_equal(one: Any, other: Any) -> bool:

@@ -5,6 +5,7 @@ import os
 import re
 import threading
 from collections.abc import Hashable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Self
 
@@ -12,10 +13,11 @@ import numpy as np
 
 from hpcbpx.errors import InputError
 from hpcbpx.io.catalogue import choose, label_of, missing_file
-from hpcbpx.io.formats import open_container
 from hpcbpx.io.formats.sparse import density, gather
-from hpcbpx.io.labels import Labels, disagreement
+from hpcbpx.io.formats.zarr_keys import is_zarr_folder
+from hpcbpx.io.labels import Labels, compare_rows
 from hpcbpx.io.source import Container, Reading, Source, Transposed, block_shape, format_shape, naming
+from hpcbpx.io.stack import is_pattern, matches, open_input
 
 # A worker gets a new pickled copy of an operand with each piece of work, and opening a file may take a pass
 # over it. So all copies of one operand read through the first, which stays open until newer ones displace it.
@@ -27,17 +29,23 @@ _opening = threading.Lock()
 def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
     """Split FILE[:DATASET], where both parts may hold colons.
 
-    The longest prefix that names a file wins. The name of a file that is yet to be made takes in every
-    directory that exists, and then ends after its extension, or failing that at the next colon.
+    The longest prefix that names a file or a Zarr store wins, or failing that a pattern that matches. The
+    name of a file that is yet to be made takes in every directory that exists, and then ends after its
+    extension, or failing that at the next colon.
     """
     if not text or "\0" in text:
         raise InputError(f"{text!r} is not a file name; write FILE or FILE:DATASET")
     ends = [index for index, character in enumerate(text) if character == ":" and index] + [len(text)]
     existing = [end for end in ends if os.path.exists(text[:end]) and not os.path.isdir(text[:end])]
+    if must_exist:
+        existing = sorted(existing + [end for end in ends if is_zarr_folder(text[:end])])
+        existing = existing or [end for end in ends if is_pattern(text[:end]) and matches(text[:end])]
     end = existing[-1] if existing else _end_of_new_file(text, ends)
     if must_exist and not existing:
         raise missing_file(text[:end])
-    if text[:end].endswith("/"):  # Path would drop the slash, and a file would get the directory's name.
+    if (
+        text[:end].endswith("/") and not existing
+    ):  # Path would drop the slash, and a file would get the directory's name.
         raise InputError(f"{text[:end]} names a directory; add a file name, as in {text[:end]}C.h5")
     return Path(text[:end]), text[end + 1 :] or None
 
@@ -57,12 +65,13 @@ class Operand:
 
     def __init__(self, path: Path, name: str | None, transpose: bool, fill: float | None) -> None:
         self.path = path.absolute()
+        self.is_stack = is_pattern(self.path)
         self._transpose = transpose
         self._token, self._is_copy = os.urandom(16), False
         self._reading = Reading(fill)
         self.notes = self._reading.notes
         with naming(str(path)):
-            container = open_container(self.path)
+            container = open_input(self.path)
         self._container: Container | None = container
         try:
             with naming(str(path)):
@@ -70,9 +79,10 @@ class Operand:
             self.label = label_of(path, self.name)
             with naming(self.label):
                 source = self._open(container)
-                status = self.path.stat()
-                place = container.address(self.name) or (status.st_dev, status.st_ino, self.name)
-                self.files = sorted({file.resolve() for file in (self.path, *self._reading.files)})
+                place = container.address(self.name) or (_address(self.path), self.name)
+                # Of a Zarr store or a pattern, the reader has listed the parts that count.
+                own = [self.path] if self.path.is_file() else []
+                self.files = sorted({file.resolve() for file in (*own, *self._reading.files)})
                 self._stamps = self._stamp_files()
         except BaseException:
             self.close()
@@ -132,6 +142,13 @@ class Operand:
         self._reading.warn(f"its labels are left out, because {problem}")
         return None
 
+    def check_rows_against(self, a: "Operand") -> None:
+        """As the operand B, note a warning if its row labels disagree with those of A."""
+        # Labels that cannot be read say nothing about the numbers.
+        with suppress(InputError), naming(self.label):
+            if a.identity != self.identity and (warning := compare_rows(a.labels(0), self.labels(0))):
+                self._reading.warn(warning)
+
     def fingerprint(self) -> str:
         """A digest that changes when the input does. It looks at the files anew, and reads no data."""
         with naming(self.label):
@@ -155,8 +172,7 @@ class Operand:
         return self.__dict__ | {"_container": None, "_source": None, "_is_copy": True}
 
     def _stamp_files(self) -> list[tuple[int, int]]:
-        # No device or inode numbers: they differ between the hosts that share a file system.
-        return [(status.st_size, status.st_mtime_ns) for status in map(os.stat, self.files)]
+        return list(map(_stamp, self.files))
 
     def _open(self, container: Container) -> Source:
         source = container.open(self.name, self._reading)
@@ -170,11 +186,35 @@ class Operand:
             return reader._source or reader._reopen()[1]
 
     def _reopen(self) -> tuple[Container, Source]:
-        container = self._container = self._container or open_container(self.path)
+        container = self._container = self._container or open_input(self.path)
         if self._stamp_files() != self._stamps:
             raise InputError(f"{self.label} has changed since the job began; run again once it is complete")
         self._source = self._open(container)
         return container, self._source
+
+
+def _address(path: Path) -> Hashable:
+    if is_pattern(path):
+        return tuple(map(_address, matches(path)))
+    status = path.stat()
+    return status.st_dev, status.st_ino
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    """Its size and time, and for a folder their sums over its files.
+
+    No device or inode numbers: they differ between the hosts that share a file system.
+    """
+    if not path.is_dir():
+        status = path.stat()
+        return status.st_size, status.st_mtime_ns
+    size = time = 0
+    for folder, _, names in os.walk(path, followlinks=True):
+        for status in (
+            os.stat(os.path.join(folder, name)) for name in names if name[:1] != "." or name[:2] == ".z"
+        ):
+            size, time = size + status.st_size, time + status.st_mtime_ns
+    return size, time
 
 
 def open_operand(spec: str, *, transpose: bool = False, fill: float | None = None) -> Operand:
@@ -203,19 +243,4 @@ def check_shapes(a: Operand, b: Operand, no_transpose: bool) -> None:
     raise InputError(
         f"the shapes do not match: A ({a.label}) is {format_shape(a.shape)} and B ({b.label}) is "
         f"{format_shape(b.shape)}, but {need}; {remedy}"
-    )
-
-
-def compare_rows(a: Operand, b: Operand) -> str | None:
-    """Return a warning if the rows that the product pairs have different labels."""
-    if a.identity == b.identity:
-        return None
-    try:
-        with naming(""):
-            found = disagreement(a.labels(0), b.labels(0))
-    except InputError:  # Labels that cannot be read say nothing about the numbers.
-        return None
-    return found and (
-        f"the row labels of A ({a.label}) and B ({b.label}) disagree: row {found[0]} is {found[1]!r} in A "
-        f"and {found[2]!r} in B; rows are paired by position, so put them in the same order"
     )

@@ -142,6 +142,7 @@ class Container(ABC):
     """An open file that holds one matrix, named "", or any number of named objects."""
 
     kind: str
+    is_light = False  # It keeps none of its values in memory, so many can be open at once.
 
     def names(self) -> Iterable[str]:
         """Everything that a user might take for a matrix."""

@@ -69,3 +69,13 @@ def assert_refused(spec, *phrases, **options):
     for phrase in phrases:
         assert phrase in without_folder, message
     return message
+
+
+def labels_of(spec, **options):
+    """The labels of the rows and of the columns, each a list or None. A transposed copy must agree."""
+    found = []
+    for transpose in (False, True):
+        with open_operand(str(spec), transpose=transpose, **options) as operand:
+            found.append(tuple(labels and list(labels) for labels in map(operand.labels, (0, 1))))
+    assert found[0] == found[1][::-1]
+    return found[0]

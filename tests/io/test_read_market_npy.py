@@ -176,8 +176,8 @@ def test_npy_that_declares_more_than_it_holds(tmp_path):
     ("content", "phrase"),
     [
         (b"", "is empty"),
-        (b"1,2\n3,4\n", "no format that hpcbpx reads"),
-        (b"BZ,CA\n3,4\n", "no format that hpcbpx reads"),
+        (b"Dear reader,\nhello.\n", "no format that hpcbpx reads"),
+        (b"PAR1\x15\x04", "Parquet"),
         (bytes(2000), "no format that hpcbpx reads"),
         (b"CDF\x05" + bytes(60), "empty NetCDF CDF-5 file"),
         (b"PK\x03\x04" + bytes(60), "zip archive"),

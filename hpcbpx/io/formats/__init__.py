@@ -7,20 +7,24 @@ from pathlib import Path
 from typing import BinaryIO
 
 from hpcbpx.io.formats.market_text import has_banner
+from hpcbpx.io.formats.streams import ZIP, members, open_text, open_unpacked, open_zip
+from hpcbpx.io.formats.zarr_keys import is_zarr_folder, is_zarr_metadata
 from hpcbpx.io.source import Container, Damaged, Unreadable
 
 _FOREIGN = {
     b"\x0e\x03\x13\x01": "an HDF4 file, which is not supported; convert it with h4toh5",
-    b"PK\x03\x04": "a zip archive (such as .npz); unpack it and name a file inside",
     b"version https://git-lfs": "a Git LFS pointer, not the data; run 'git lfs pull'",
-    b"\x1f\x8b": "compressed with gzip, and holds no Matrix Market text; unpack it first",
-    b"BZh": "compressed with bzip2, and holds no Matrix Market text; unpack it first",
-    b"\xfd7zXZ": "compressed with xz, and holds no Matrix Market text; unpack it first",
-    b"\x28\xb5\x2f\xfd": "compressed with Zstandard; unpack it first",
+    b"PAR1\x15": "a Parquet file, which is not supported; save it as HDF5, Zarr or CSV",
+    b"\xd0\xcf\x11\xe0": "an Excel workbook; save the sheet as CSV",
+    b"##fileformat=VCF": "a VCF file; convert it with 'plink2 --vcf FILE --make-bed'",
 }
 
 
 def open_container(path: Path) -> Container:
+    if is_zarr_folder(path):
+        from hpcbpx.io.formats.zarr_store import ZarrStore
+
+        return ZarrStore(path)
     # Checked before opening, which would wait for ever on a pipe.
     if not stat.S_ISREG(path.stat().st_mode):
         raise Unreadable("is not a regular file, so it cannot be read in blocks; save the data to a file")
@@ -38,7 +42,9 @@ def open_container(path: Path) -> Container:
             from hpcbpx.io.formats.netcdf3 import ClassicFile
 
             return ClassicFile(path)
-        if not head.startswith(b"PK") and _has_hdf5_signature(file):
+        if head.startswith(ZIP):
+            return _open_archive(path)
+        if _has_hdf5_signature(file):
             from hpcbpx.io.formats.hdf5 import Hdf5File
 
             return Hdf5File(path)
@@ -46,11 +52,59 @@ def open_container(path: Path) -> Container:
         from hpcbpx.io.formats.matlab5 import Matlab5File
 
         return Matlab5File(path)
+    return _open_as_text(path, head)
+
+
+def _open_archive(path: Path) -> Container:
+    with open_zip(path) as archive:
+        names = list(members(archive))
+    if any(map(is_zarr_metadata, names)):
+        from hpcbpx.io.formats.zarr_store import ZarrStore
+
+        return ZarrStore(path)
+    if all(name.endswith(".npy") for name in names):
+        from hpcbpx.io.formats.npz import NpzFile
+
+        return NpzFile(path)
+    if len(names) == 1:
+        return _open_as_text(path, ZIP[0])
+    if "xl/workbook.xml" in names or "content.xml" in names:
+        raise Unreadable("is a spreadsheet; save the sheet as CSV")
+    raise Unreadable(f"is a zip archive of {len(names)} files; unpack it and name a file inside")
+
+
+def _open_as_text(path: Path, head: bytes) -> Container:
     if has_banner(path):
         from hpcbpx.io.formats.market import MarketFile
 
         return MarketFile(path)
-    raise _unknown(head)
+    with open_unpacked(path) as stream:
+        content = stream.read(128)
+    if not content:
+        raise Unreadable("is empty (0 bytes); copy or write the file again")
+    if head.startswith(
+        (b"\x89HDF", b"MATLAB 7.3 MAT", b"MATLAB 5.0 MAT", b"HDF5-based Julia", b"Julia data file")
+    ):
+        raise Damaged("its header is incomplete")
+    for signature, what in _FOREIGN.items():
+        if content.startswith(signature):
+            raise Unreadable(f"is {what}")
+    with open_text(path) as text:
+        start = text.read(4096)
+    is_binary = (
+        content.startswith(b"\x89") or sum(character < "\t" for character in start) > 1 + len(start) // 200
+    )
+    # Matrix Market without its first line would pass for a table of three columns.
+    if not is_binary and ".mtx" not in map(str.lower, path.suffixes[-2:]):
+        from hpcbpx.io.formats.table import TableFile
+
+        return TableFile(path)
+    if content != head:
+        raise Unreadable("is compressed, and holds neither a table nor Matrix Market text; unpack it first")
+    raise Unreadable(
+        "is in no format that hpcbpx reads, or its start is damaged; save it as HDF5, NetCDF, Zarr, MATLAB, "
+        ".npy, CSV or Matrix Market (first line '%%MatrixMarket matrix …')"
+    )
 
 
 def _has_hdf5_signature(file: BinaryIO) -> bool:
@@ -71,17 +125,3 @@ def _is_matlab4(head: bytes) -> bool:
         if 0 <= code - machine <= 52 and is_complex <= 1 and name[:1].isalpha() and name.endswith(b"\0"):
             return True
     return False
-
-
-def _unknown(head: bytes) -> Unreadable:
-    if not head:
-        return Unreadable("is empty (0 bytes); copy or write the file again")
-    if head.startswith((b"\x89HDF", b"MATLAB ", b"HDF5-based Julia", b"Julia data file")):
-        return Damaged("its header is incomplete")
-    for signature, what in _FOREIGN.items():
-        if head.startswith(signature):
-            return Unreadable(f"is {what}")
-    return Unreadable(
-        "is in no format that hpcbpx reads, or its start is damaged; "
-        "save it as HDF5, NetCDF, MATLAB, .npy or Matrix Market (first line '%%MatrixMarket matrix …')"
-    )

@@ -12,9 +12,10 @@ from typing import Any, TextIO
 
 import numpy as np
 
-from hpcbpx.io.formats.market_text import NOT_AVAILABLE, Header, open_text, plain_entries, read_header
+from hpcbpx.io.formats.market_text import NOT_AVAILABLE, Header, plain_entries, read_header
 from hpcbpx.io.formats.missing import replacement, type_with_missing
 from hpcbpx.io.formats.sparse import SparseInMemory
+from hpcbpx.io.formats.streams import open_text
 from hpcbpx.io.source import Container, Damaged, InMemory, Reading, Source, Unreadable
 
 _HEADER_BYTES = 256

@@ -1,21 +1,15 @@
 """The text of a Matrix Market file: its header, and its entries brought into the plainest spelling."""
 
-import bz2
-import gzip
-import io
-import json
-import lzma
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from decimal import Decimal
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TextIO
 
+from hpcbpx.io.formats.streams import open_text
 from hpcbpx.io.source import Damaged, Unreadable
 
-_OPENERS: dict[bytes, Any] = {b"\x1f\x8b\x08": gzip.open, b"BZh": bz2.open, b"\xfd7z": lzma.open}
 _BANNER = re.compile(r"[\s\ufeff\",;]*%%?\s*Matrix[ _]?Market\b", re.IGNORECASE)
 _BATCH_CHARACTERS = 1 << 20
 
@@ -71,19 +65,6 @@ class Header:
 def has_banner(path: Path) -> bool:
     with open_text(path) as text:
         return bool(_BANNER.match(text.read(1024)))
-
-
-@contextmanager
-def open_text(path: Path) -> Iterator[TextIO]:
-    """Undo compression, the encoding and any kind of line ending."""
-    with path.open("rb") as file:
-        opener = _OPENERS.get(file.read(3), open)
-    with opener(path, "rb") as stream:
-        encoding = json.detect_encoding(stream.read(4))  # UTF-8, -16 or -32, with or without a mark.
-        stream.seek(0)
-        # Comments may be in any code page; a replaced character among the numbers is refused later.
-        with io.TextIOWrapper(stream, encoding, errors="replace") as text:
-            yield text
 
 
 def read_header(text: TextIO) -> Header:

@@ -9,7 +9,7 @@ import numpy as np
 
 from hpcbpx.io.formats.missing import replacement, type_with_missing
 from hpcbpx.io.formats.raw import RawArray
-from hpcbpx.io.labels import Labels, from_items
+from hpcbpx.io.labels import Labels, Qualified, from_items, text
 from hpcbpx.io.source import SLAB_BYTES, Container, Damaged, Reading, Source, Unreadable, cast, cuts, slabs
 
 _HEADER_BYTES = 3
@@ -24,6 +24,7 @@ class BedFile(Container):
     """An open .bed file."""
 
     kind = "PLINK .bed"
+    is_light = True
 
     def __init__(self, path: Path) -> None:
         self._path = path
@@ -149,9 +150,12 @@ def _records(path: Path) -> Iterator[list[bytes]]:
             yield fields
 
 
-def _variant_name(fields: list[bytes]) -> bytes:
+def _variant_name(fields: list[bytes]) -> str:
     """A variant that has no name goes by its chromosome and position."""
-    return b"%s:%s" % (fields[0], fields[-3]) if fields[1] == b"." and len(fields) > 4 else fields[1]
+    is_nameless = fields[1] == b"." and len(fields) > 4
+    name = Qualified(text(b"%s:%s" % (fields[0], fields[-3]) if is_nameless else fields[1]))
+    name.qualifier = f"counting allele {text(fields[-2])}"
+    return name
 
 
 def _count_records(path: Path) -> int:
