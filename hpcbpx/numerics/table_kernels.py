@@ -93,10 +93,10 @@ def add_product(
                         _extend_table(table, _ENTRY_BYTES << 2 * step, levels[row], values)
             own, sums = words[place], totals + 8 * left * height
             for line in range(min(height, reach + left + PANEL)):
-                word, total = own[line], simd.load(sums + line * _ENTRY_BYTES, PANEL, real, zero)
-                for group in range(_GROUPS):
-                    code = word >> 2 * _GROUP_ROWS * group & _ENTRIES - 1
-                    total = total + simd.load(
-                        tables + (group * _ENTRIES + code) * _ENTRY_BYTES, PANEL, real, zero
-                    )
-                simd.store(sums + line * _ENTRY_BYTES, PANEL, real, total)
+                # Added up on their own first, the entries lose fewer digits to a large total.
+                word, total = own[line], sums + line * _ENTRY_BYTES
+                term = simd.load(tables + (word & _ENTRIES - 1) * _ENTRY_BYTES, PANEL, real, zero)
+                for group in range(1, _GROUPS):
+                    entry = group * _ENTRIES + (word >> 2 * _GROUP_ROWS * group & _ENTRIES - 1)
+                    term = term + simd.load(tables + entry * _ENTRY_BYTES, PANEL, real, zero)
+                simd.store(total, PANEL, real, term + simd.load(total, PANEL, real, zero))

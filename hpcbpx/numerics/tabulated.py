@@ -5,20 +5,23 @@ combinations of codes. A table holds each combination's sum with a few columns o
 one addition does the work of three multiply-adds. This is the method of the four Russians.
 """
 
-from collections import deque
-from collections.abc import Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from hpcbpx.numerics.blocks import MIRRORED_ROWS, chunks, has_contiguous_rows, mirror_upper
+from hpcbpx.numerics.blocks import MIRRORED_ROWS, cached_rows, chunks, has_contiguous_rows, mirror_upper
 from hpcbpx.numerics.floats import Floats
 
 # Below these widths, filling the tables or finding the codes costs more than it saves.
 _LEAST_CODED, _LEAST_OTHER, _LEAST_GRAM = 320, 128, 640
-_MOST_CODED, _MOST_OTHER, _MOST_ROWS = 1280, 640, 1920  # of a thread's task, whose sums take 6 MiB
+_MOST_CODED, _MOST_OTHER = 1280, 640  # in a thread's task, whose sums then take 6 MiB
+_MOST_ROWS = 30_000  # in a task, which adds them up one word of codes after the other
+_CACHED_ROWS = 1920
+_TILES_PER_THREAD = 8
 _LEAST_TERMS = 1 << 35  # a smaller product is over before the kernels are loaded
 _SAMPLED_ROWS = 16
 
@@ -63,65 +66,62 @@ def look_up(coded: np.ndarray, other: np.ndarray, out: np.ndarray, threads: int)
     if not (has_contiguous_rows(coded) and has_contiguous_rows(other)):
         return False
     out[...] = 0
-    upper = _are_one(coded, other)
+    upper, lock, has_failed = _are_one(coded, other), threading.Lock(), threading.Event()
+
+    def add(task: tuple[slice, slice, slice]) -> None:
+        rows, lines, columns = task
+        reach = columns.start - lines.start if upper else len(out)
+        if has_failed.is_set() or (term := _product(coded[rows, lines], other[rows, columns], reach)) is None:
+            has_failed.set()
+            return
+        with lock:
+            _add_panels(term, out[lines, columns])
+
     with ThreadPoolExecutor(threads) as pool:
-        coming: deque[tuple[np.ndarray, Future[np.ndarray | None]]] = deque()
-        for rows, lines, columns in _tasks(len(coded), out.shape, upper):
-            reach = columns.start - lines.start if upper else len(out)
-            task = pool.submit(_product, coded[rows, lines], other[rows, columns], reach)
-            coming.append((out[lines, columns], task))
-            if len(coming) > threads and not _add(*coming.popleft()):
-                return False
-        if not all(_add(*each) for each in coming):
-            return False
-    if upper:
-        for rows in chunks(len(out), MIRRORED_ROWS):
-            mirror_upper(out, rows)
-    return True
+        list(pool.map(add, _tasks(len(coded), out.shape, upper, threads)))
+        if upper:
+            list(pool.map(partial(mirror_upper, out), chunks(len(out), MIRRORED_ROWS)))
+    return not has_failed.is_set()
 
 
 def _are_one(a: np.ndarray, b: np.ndarray) -> bool:
     return a.__array_interface__ == b.__array_interface__
 
 
-def _tasks(depth: int, shape: tuple[int, int], upper: bool) -> Iterator[tuple[slice, slice, slice]]:
-    for columns in chunks(shape[1], _MOST_OTHER):
-        for lines in chunks(columns.stop if upper else shape[0], _MOST_CODED):
-            for rows in chunks(depth, _MOST_ROWS):
-                yield rows, lines, columns
-
-
-def _add(out: np.ndarray, future: Future[np.ndarray | None]) -> bool:
-    if (panels := future.result()) is None:
-        return False
-    for index, panel in enumerate(panels):
-        part = out[:, index * panel.shape[1] : (index + 1) * panel.shape[1]]
-        part += panel[:, : part.shape[1]]
-    return True
+def _tasks(depth: int, shape: tuple[int, int], upper: bool, threads: int) -> list[tuple[slice, slice, slice]]:
+    """Rows of the depth, and a tile's lines and columns. Where tiles are few, the depth is cut too."""
+    tiles = [
+        (lines, columns)
+        for columns in chunks(shape[1], _MOST_OTHER)
+        for lines in chunks(columns.stop if upper else shape[0], _MOST_CODED)
+    ]
+    parts = 1 if len(tiles) >= _TILES_PER_THREAD * threads else threads
+    return [
+        (rows, *tile) for tile in tiles[::-1] for rows in chunks(depth, min(-(-depth // parts), _MOST_ROWS))
+    ]
 
 
 def _product(coded: np.ndarray, other: np.ndarray, reach: int) -> np.ndarray | None:
     """codedᵀ·other as a stack of panels of a few columns, or None if a row has too many values."""
     from hpcbpx.numerics.table_kernels import PANEL, TABLE_BYTES, WORD_ROWS, add_product, encode
 
-    (depth, height), width = coded.shape, other.shape[1]
-    levels, words = np.zeros((depth, 4)), np.zeros((-(-depth // WORD_ROWS), height), np.int64)
-    stride = coded.strides[0] // 8 if depth > 1 else 0
-    cells = as_strided(coded, ((depth - 1) * stride + height,), (8,), writeable=False)
-    if not encode(cells, stride, depth, levels, words):
-        return None
+    height, width = coded.shape[1], other.shape[1]
     tables, totals = _aligned_zeros(TABLE_BYTES // 8), _aligned_zeros(-(-width // PANEL) * height * PANEL)
-    add_product(
-        words,
-        levels,
-        other.ctypes.data,
-        other.strides[0],
-        width,
-        reach,
-        tables.ctypes.data,
-        totals.ctypes.data,
-    )
+    for top in range(0, len(coded), _CACHED_ROWS):
+        slab = coded[top : top + _CACHED_ROWS]
+        depth, stride = len(slab), slab.strides[0] // 8 if len(slab) > 1 else 0
+        levels, words = np.zeros((depth, 4)), np.zeros((-(-depth // WORD_ROWS), height), np.int64)
+        cells = as_strided(slab, ((depth - 1) * stride + height,), (8,), writeable=False)
+        if not encode(cells, stride, depth, levels, words):
+            return None
+        source = other[top:].ctypes.data, other.strides[0], width
+        add_product(words, levels, *source, reach, tables.ctypes.data, totals.ctypes.data)
     return totals.reshape(-1, height, PANEL)
+
+
+def _add_panels(panels: np.ndarray, out: np.ndarray) -> None:
+    for lines in cached_rows(out):
+        out[lines] += panels[:, lines].transpose(1, 0, 2).reshape(len(out[lines]), -1)[:, : out.shape[1]]
 
 
 def _aligned_zeros(count: int) -> np.ndarray:
