@@ -74,6 +74,7 @@ bench: .venv/.peers ## hpcbpx beside its peers, into build/bench; see benchmarks
 	@$(MAKE) -s .venv-cosma/.ready || echo "bench: ScaLAPACK and COSMA will be skipped"
 	$(MPICH) -m benchmarks.iterative --out build/bench
 	$(MPICH) -m benchmarks.bench --out build/bench
+	$(MPICH) -m benchmarks.statistics --out build/bench
 
 paper: .venv/.ready ## the paper's tables and figures, into build/paper
 	$(MPICH) -m hpcbpx.paper.reproduce inputs/paper build/paper

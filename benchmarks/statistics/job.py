@@ -1,11 +1,12 @@
 """What a row of the benchmark consists of: files, the commands that compete on them, and targets."""
 
+import ctypes.util
 import importlib.util
 import shutil
 import statistics
 import sys
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import h5py
@@ -32,15 +33,15 @@ class Contender:
     answer: str = ""
     read: Callable[[Path], np.ndarray] = read_hdf5
     module: str | None = None
-    """What it needs to have installed, beside its program."""
-    timed_in: str | None = None
-    """A file to which it writes the seconds that count, if those are not its whole run."""
-    environment: Mapping[str, str] = field(default_factory=dict)
+    library: str | None = None
+    """With `module`, what it needs beside its program."""
 
     @property
     def is_installed(self) -> bool:
         return bool(
-            shutil.which(self.words[0]) and (not self.module or importlib.util.find_spec(self.module))
+            shutil.which(self.words[0])
+            and (not self.module or importlib.util.find_spec(self.module))
+            and (not self.library or ctypes.util.find_library(self.library))
         )
 
 

@@ -10,8 +10,6 @@ from hpcbpx.plan.tiling import spans
 
 _OPTIONS = ["--statistic", "relationship"]
 _VARIANTS, _SAMPLES, _MISSING = 100_000, 5_000, 0.01
-# Debian may link plink2 with the reference BLAS, which is many times slower. `make bench` fills this folder.
-_OPENBLAS = Path(__file__).parents[2] / ".venv-openblas" / "lib"
 
 
 def write(path: Path, variants: int, samples: int) -> None:
@@ -45,7 +43,7 @@ JOBS = {
             "plink2": Contender(
                 f"plink2 --bfile X --make-rel square bin --out {RESULT}".split(),
                 read=_read_plink,
-                environment={"LD_LIBRARY_PATH": str(_OPENBLAS)},
+                library="openblas",  # Debian's default BLAS is many times slower
             ),
             "bed-reader": script("relationship", "X.bed", "bed_reader"),
         },

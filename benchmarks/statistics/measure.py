@@ -52,7 +52,6 @@ def _run(name: str, contender: Contender, folder: Path) -> tuple[float, int]:
         process = subprocess.Popen(
             contender.words,
             cwd=folder,
-            env=os.environ | contender.environment,
             start_new_session=True,
             stdout=output,
             stderr=output,
