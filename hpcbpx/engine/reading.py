@@ -87,8 +87,7 @@ def read_part(
     if not borrowed:
         if values is None:
             values = np.empty(packed_shape(depth, columns, arithmetic), arithmetic.operand_type)
-        else:
-            fault_in(values, threads)
+        fault_in(values, threads)
         if isinstance(matrix, ArrayMatrix) and not arithmetic.exact:
             copy_block(values, matrix.read(depth, columns), threads)
         else:
