@@ -80,10 +80,13 @@ def _scan_for_blas(module_count: int) -> list[Any]:
 
 
 @contextlib.contextmanager
-def fitted_blas(threads: int) -> Iterator[None]:
-    """Run BLAS on this many threads inside the block, unless the user has chosen a number."""
+def fitted_blas(threads: int, libraries: list[Any] | None = None) -> Iterator[None]:
+    """Run BLAS on this many threads inside the block, unless the user has chosen a number.
+
+    Looking for the libraries can deadlock with another thread's import. Where one may run, pass them.
+    """
     with contextlib.ExitStack() as restore:
-        for library in blas_libraries():
+        for library in blas_libraries() if libraries is None else libraries:
             before = library.num_threads
             if before not in (threads, None) and not thread_settings():
                 library.set_num_threads(threads)

@@ -26,6 +26,13 @@ _first_copies: dict[bytes, "Operand"] = {}
 _opening = threading.Lock()
 
 
+def close_copies() -> None:
+    """On a worker that has finished with its operands. An open file may be locked against writers."""
+    with _opening:
+        for reader in list(_first_copies.values()):
+            reader.close()
+
+
 def split_spec(text: str, must_exist: bool = True) -> tuple[Path, str | None]:
     """Split FILE[:DATASET], where both parts may hold colons.
 
@@ -154,6 +161,11 @@ class Operand:
         with naming(self.label):
             facts = (list(map(str, self.files)), self.name, self._stamp_files())
         return hashlib.sha256(ascii((facts, self.shape, self.dtype.name, self._options)).encode()).hexdigest()
+
+    def for_one_thread(self) -> Self:
+        """Have a pickled copy open the file for itself, since another thread reads through other copies."""
+        self._is_copy = False
+        return self
 
     def close(self) -> None:
         if self._is_copy and (first := _first_copies.pop(self._token, None)):

@@ -8,12 +8,13 @@ import time
 from collections import defaultdict, deque
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
 from hpcbpx.host import interrupts
-from hpcbpx.host.cores import fitted_blas
+from hpcbpx.host.cores import blas_libraries, fitted_blas
 from hpcbpx.host.pages import populate
 from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import (
@@ -206,7 +207,10 @@ class MasterLink:
 class WorkerLink:
     """A worker's end. The main thread talks to MPI while another computes, so transfers overlap GEMMs."""
 
-    def __init__(self, comm: MPI.Comm, window: Window, threads: int, portions: Portions) -> None:
+    def __init__(
+        self, comm: MPI.Comm, window: Window, threads: int, portions: Portions, blas: list[Any] | None = None
+    ) -> None:
+        self.blas = blas_libraries() if blas is None else blas
         self._portions = portions
         self._comm = comm
         self._memory = window.memory
@@ -391,7 +395,7 @@ class WorkerLink:
 
     def _compute(self) -> None:
         try:
-            with fitted_blas(self._threads):
+            with fitted_blas(self._threads, self.blas):
                 while command := self._to_compute.get():
                     self._computed.put(self._execute(command))
         except Exception as error:

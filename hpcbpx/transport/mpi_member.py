@@ -3,8 +3,8 @@
 It never has to leave one term before it joins the next. A link whose master is lost just stays silent.
 """
 
-import contextlib
 import math
+import sys
 import time
 from dataclasses import dataclass
 from typing import cast
@@ -155,7 +155,7 @@ class Member:
         comm = view_for(self._comm, term, as_master=False)
         try:
             memory = TermMemory(self._file, seat, self._window.sync)
-            link = WorkerLink(comm, cast(Window, memory), self._threads, self._portions)
+            link = WorkerLink(comm, cast(Window, memory), self._threads, self._portions, self._home.blas)
             link.start()
         except Exception as error:
             notify(comm, Notice.FAILED, failure_text(error))
@@ -165,6 +165,7 @@ class Member:
     def _quit(self, term: letters.Term) -> _Service:
         service = self._services.pop(term)
         service.link.close()
-        with contextlib.suppress(OSError):
-            service.memory.release_pages()
+        service.memory.release_pages()
+        if term == self._newest and (operands := sys.modules.get("hpcbpx.io.operands")):
+            operands.close_copies()
         return service

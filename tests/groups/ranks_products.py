@@ -1,7 +1,9 @@
 """Many products on the groups of one Cluster. It runs on seven ranks, in an empty directory."""
 
+import time
 import warnings
 
+import h5py
 import numpy as np
 import pytest
 import scipy.io
@@ -13,6 +15,14 @@ from tests.groups.common import accepted, read, stored
 from tests.oracle import assert_product, random_matrix
 
 rng = np.random.default_rng(0)
+
+
+def can_write(name):
+    try:
+        h5py.File(name, "r+").close()
+    except OSError:
+        return False
+    return True
 
 
 def arrays_of_every_type(cluster):
@@ -40,6 +50,10 @@ def files_stay_away_from_rank_0(cluster):
     assert {(group["read_on"], group["write_on"]) for group in report["group_details"]} == {("nodes",) * 2}
     assert [group["nodes"] for group in report["group_details"]] == [[0, 1, 2], [3, 4, 5]]
     assert not report["warnings"]
+    deadline = time.monotonic() + 30
+    while not can_write("a.h5"):  # the workers close their files as they leave their group
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def a_gram_matrix_is_computed_above_its_diagonal(cluster):

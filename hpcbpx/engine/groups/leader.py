@@ -108,7 +108,7 @@ class Leader:
         cannot_read = brief.sighting.differs()
         self._files = [None if cannot_read else file for file in brief.files]
         for file in filter(None, self._files):
-            files.enter_context(file)
+            files.enter_context(file.for_one_thread())
         matrices: list[Matrix] = [
             file or FetchedMatrix(outline, partial(self._fetch, operand), brief.slab_bytes)
             for operand, (outline, file) in enumerate(zip(brief.outlines, self._files, strict=True))
@@ -130,7 +130,7 @@ class Leader:
             if reply.status is Status.FAILED:
                 self._nodes_cannot_read = f"rank {reply.rank}: {reply.failure}"
 
-        look = Look(self._brief.sighting, self._files)
+        look = Look(self._brief.sighting, tuple(filter(None, self._files)))
         nothing = Location.packed(0, (0, 0), np.dtype(np.uint8))
         for rank in ranks:
             job = Read(coordinator.jobs.new_ticket(), coordinator.jobs.new_round(), nothing, look)
@@ -139,7 +139,7 @@ class Leader:
         until = began + _LOOKING_SECONDS
         while waiting and coordinator.hear(until):
             if 2 * len(waiting) <= len(ranks):
-                until = min(until, now() + (now() - began) / 2 + _LATE_LOOK_SECONDS)
+                until = min(until, 2 * now() - began + _LATE_LOOK_SECONDS)
 
     def _carry_out(self, attempt: _Attempt, task: Task) -> None:
         self.check_wanted()
