@@ -1,6 +1,7 @@
 """The master's side of a resident matrix. resident.py has the user's side."""
 
 import contextlib
+import copy
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from hpcbpx.numerics.select import arithmetic_for
 from hpcbpx.options import Options
 from hpcbpx.resident.forms import ResidentMatrix
 from hpcbpx.resident.source import FileSource, Snapshot, Source
+from hpcbpx.resident.sparse import SparseSnapshot, stays_sparse
 from hpcbpx.resident.transformed import TransformedSource
 from hpcbpx.statistics.columns import Standardized
 from hpcbpx.statistics.transform import finish_tile, transformed
@@ -31,10 +33,7 @@ class LoadedMatrix:
         self._products = products
         coordinator = products.coordinator
         matrix = open_operand(a, fill=options.missing_value) if isinstance(a, str) else a
-        source = self._source_of(matrix, options)
-        if options.transforms:
-            source = TransformedSource(source, options, coordinator.threads)
-        self._source = source
+        self._source = source = self._source_of(matrix, options)
         with fitted_blas(products.blas_threads):
             self._matrix = ResidentMatrix(coordinator, source, options, not isinstance(a, ArrayMatrix))
         pass_on_warnings([matrix])
@@ -51,7 +50,7 @@ class LoadedMatrix:
 
     def relate(self, b: np.ndarray, options: Options) -> np.ndarray:
         """The statistic of the matrix's columns and those of b."""
-        left = self._source.matrix
+        left = self._source.transform
         if not isinstance(left, Standardized):
             raise InputError(
                 "a relationship matrix takes its frequencies from both operands, so B cannot come later; "
@@ -71,13 +70,21 @@ class LoadedMatrix:
         self._matrix.close()
 
     def _source_of(self, matrix: Matrix, options: Options) -> Source:
+        coordinator = self._products.coordinator
+        budget = coordinator.layout.budget(coordinator.layout.nodes, options.memory)
+        # A file that is too large for rank 0 may still fit on the nodes together, dense and encoded.
+        if stays_sparse(matrix, options, budget if isinstance(matrix, Operand) else None):
+            with FileSource(matrix).loading() if isinstance(matrix, Operand) else contextlib.nullcontext():
+                return SparseSnapshot(matrix, options, coordinator.threads)
+        source = self._plain_source(matrix, options, int(_SNAPSHOT_SHARE * budget.master))
+        return TransformedSource(source, options, coordinator.threads) if options.transforms else source
+
+    def _plain_source(self, matrix: Matrix, options: Options, room: int) -> Source:
         if isinstance(matrix, Operand):
             return FileSource(matrix)
         if not isinstance(matrix, ArrayMatrix):
-            return Source(matrix)
+            return Source(matrix if self._products.gets_copies else copy.deepcopy(matrix))
         array = matrix.array
         arithmetic_for(array.dtype, array.dtype, options.modulus)  # refuses a type before it is copied
-        layout = self._products.coordinator.layout
-        room = int(_SNAPSHOT_SHARE * layout.budget(layout.nodes, options.memory).master)
         is_private = self._products.gets_copies and array.nbytes <= room
         return Source(matrix) if is_private else Snapshot(array, room)

@@ -110,6 +110,14 @@ class Transposed:
     def read(self, rows: slice, columns: slice, out: np.ndarray | None = None) -> np.ndarray:
         return ArrayMatrix(self.matrix.read(columns, rows).T).read(slice(None), slice(None), out)
 
+    @property
+    def density(self) -> float | None:
+        return density_of(self.matrix)
+
+    def read_sparse(self, rows: slice, columns: slice, most: int) -> Any:
+        block = cast(SparseMatrix, self.matrix).read_sparse(columns, rows, most)
+        return None if block is None else block.T.tocsr()
+
 
 def transposed(matrix: Matrix) -> Matrix:
     if isinstance(matrix, ArrayMatrix):

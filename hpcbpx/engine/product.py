@@ -119,6 +119,7 @@ class Product:
         (depth, width), plan = self._matrices[0].shape, self._first_plan
         if depth and width:
             a = self._staging.hold(A, plan, slice(0, depth), slice(0, width))
+            plan = self._staging.fitted(plan, a, a)
             assembly = Assembly(plan, a.operand, a.operand, self._coordinator.threads, a.probes)
             round_ = replace(self._staging.round(plan, a, a), preload=True)
             try:

@@ -1,17 +1,16 @@
 """Read a part of an operand that stays sparse: on the master, or on a node."""
 
-import contextlib
 from dataclasses import dataclass
-from functools import cache
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
 from hpcbpx.engine.reading import Part
+from hpcbpx.io.sparse_slabs import read_at_any_size
 from hpcbpx.matrix import Matrix, SparseMatrix
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.sparse import SparseBlock
-from hpcbpx.numerics.sparse_conditioning import condition_sparse
+from hpcbpx.numerics.sparse_conditioning import ConditionedSparse, condition_sparse
 from hpcbpx.plan.pieces import Block
 from hpcbpx.plan.sparsity import Counter
 
@@ -24,41 +23,24 @@ def read_sparse_part(
     matrix: Matrix, depth: slice, columns: slice, arithmetic: Arithmetic, key: int, most: int
 ) -> Part:
     """Raises `Overfull` at over `most` entries, unless it is a single row."""
-    read = _read if depth.stop - depth.start > 1 else _read_anyway
-    operand = condition_sparse(read(matrix, depth, columns, arithmetic, most))
+    sparse = cast(SparseMatrix, matrix)
+    if depth.stop - depth.start == 1:
+        rows = read_at_any_size(sparse, depth, columns, most)
+    elif (rows := sparse.read_sparse(depth, columns, most)) is None:
+        raise Overfull
+    operand = condition_sparse(_converted(rows, arithmetic))
     unchanged = operand.shifts is None and not len(operand.marked)
     return Part(matrix, depth, columns, arithmetic, operand, key, None, unchanged)
 
 
-def _read(matrix: Matrix, depth: slice, columns: slice, arithmetic: Arithmetic, most: int) -> SparseBlock:
-    rows = cast(SparseMatrix, matrix).read_sparse(depth, columns, most)
-    if rows is None:
-        raise Overfull
+def _converted(rows: Any, arithmetic: Arithmetic) -> SparseBlock:
     return SparseBlock.of(rows, arithmetic.convert(rows.data[None, :])[0])
 
 
-def _read_anyway(
-    matrix: Matrix, depth: slice, columns: slice, arithmetic: Arithmetic, likely: int
-) -> SparseBlock:
-    """A file that lists places several times has more entries than its block."""
-    while True:
-        with contextlib.suppress(Overfull):
-            return _read(matrix, depth, columns, arithmetic, likely)
-        likely *= 2
-
-
 def counter_for(a: Part, b: Part) -> Counter:
-    @cache
-    def totals(operand: int, depth: range) -> np.ndarray:
-        block = (a, b)[operand].operand.values[depth.start : depth.stop]
-        assert isinstance(block, SparseBlock)
-        return np.cumsum(np.append(0, block.column_counts()))
-
-    def count(operand: int, depth: range, columns: range) -> int:
-        before = totals(operand, depth)
-        return int(before[columns.stop] - before[columns.start])
-
-    return count
+    return lambda operand, depth, columns: cast(ConditionedSparse, (a, b)[operand].operand).count(
+        depth, columns
+    )
 
 
 @dataclass(frozen=True)
@@ -80,4 +62,5 @@ class SparseFileBlock:
 
     def __call__(self, target: np.ndarray) -> None:
         likely = target.size // self.arithmetic.operand_type.itemsize + 1
-        _read_anyway(self.matrix, self.depth, self.columns, self.arithmetic, likely).pack(lambda _: target[0])
+        rows = read_at_any_size(cast(SparseMatrix, self.matrix), self.depth, self.columns, likely)
+        _converted(rows, self.arithmetic).pack(lambda _: target[0])

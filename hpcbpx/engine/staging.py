@@ -22,8 +22,8 @@ from hpcbpx.plan.tiling import Tile
 from hpcbpx.plan.work import Plan
 from hpcbpx.scheduler.events import Round
 
-ResidentForms = dict[tuple[Arithmetic, bool], Part]
-"""The forms in which a resident A is kept, by arithmetic and by whether it lies in shared memory."""
+ResidentForms = dict[tuple[Arithmetic, bool, bool], Part]
+"""The forms of a resident A: by arithmetic, whether it lies in shared memory, and whether it is sparse."""
 
 
 class Staging:
@@ -61,17 +61,15 @@ class Staging:
         del held
         self._release(operand)
         coordinator, matrix, arithmetic = self._coordinator, self._matrices[operand], plan.problem.arithmetic
-        if (density := plan.problem.densities[operand]) is not None:
-            most = most_entries(density, self.step.depth, (self.step.rows, self.step.columns)[operand])
-            self._held[operand] = read_sparse_part(
-                matrix, depth, columns, arithmetic, coordinator.new_key(), most
-            )
-            return self._held[operand]
         whole = (depth.stop - depth.start, columns.stop - columns.start) == matrix.shape
         forms = self._resident if operand == A and whole and self._resident is not None else {}
-        in_place = self._is_read_in_place(plan)
-        part = forms.get((arithmetic, in_place))
-        if part is None or part.place:
+        in_place, density = self._is_read_in_place(plan), plan.problem.densities[operand]
+        form = arithmetic, in_place, density is not None
+        part = forms.get(form)
+        if part is None and density is not None:
+            most = most_entries(density, self.step.depth, (self.step.rows, self.step.columns)[operand])
+            part = read_sparse_part(matrix, depth, columns, arithmetic, coordinator.new_key(), most)
+        elif part is None or part.place:
             key, shape = part.key if part else coordinator.new_key(), packed_shape(depth, columns, arithmetic)
             limit = self._setting.budget.for_pieces
             room = coordinator.lend(key, shape, arithmetic.operand_type, limit) if in_place else None
@@ -83,7 +81,7 @@ class Staging:
                 except BaseException:
                     coordinator.release(key)
                     raise
-        self._held[operand] = forms[arithmetic, in_place] = part
+        self._held[operand] = forms[form] = part
         return part
 
     def fitted(self, plan: Plan, a: Part, b: Part) -> Plan:

@@ -1,15 +1,20 @@
 """Add up the rounds of one tile of C, and make sure that a sum of integers has not overflowed."""
 
 import math
+from typing import cast
 
 import numpy as np
 
 from hpcbpx.engine.reading import Part
 from hpcbpx.errors import InputError
-from hpcbpx.matrix import Matrix, Unfinished
+from hpcbpx.io.sparse_slabs import column_groups, row_slabs
+from hpcbpx.matrix import Matrix, SparseMatrix, Unfinished, density_of
 from hpcbpx.numerics.arithmetic import Arithmetic
+from hpcbpx.numerics.limbs import magnitude
 from hpcbpx.numerics.overflow import FitCheck
 from hpcbpx.plan.tiling import Tile, spans
+
+_SAFE = 2.0**62
 
 
 class TileSum:
@@ -45,7 +50,7 @@ class TileSum:
         tile, shape = self._tile, self._tile.shape(0)
         if self._values is None:
             return np.zeros((shape.rows, shape.columns), self._arithmetic.result_type)
-        if self._can_overflow and not self.bound < 2.0**62:
+        if self._can_overflow and not self.bound < _SAFE and not self._sparse_bound(a, b) < _SAFE:
             check = FitCheck(shape.columns)
             for depth in spans(self.depth, step):
                 check.add(a.read(depth, tile.rows), b.read(depth, tile.columns))
@@ -55,3 +60,16 @@ class TileSum:
                     "convert an operand to floating point, or give a modulus"
                 )
         return self._values.astype(self._arithmetic.result_type, copy=False)
+
+    def _sparse_bound(self, a: Matrix, b: Matrix) -> float:
+        """A checkpoint does not keep the bound. Sparse operands give it sooner than they are made dense."""
+        if density_of(a) is None or density_of(b) is None:
+            return math.inf
+        return float(self.depth * _largest(a, self._tile.rows) * _largest(b, self._tile.columns))
+
+
+def _largest(matrix: Matrix, columns: slice) -> int:
+    sparse = cast(SparseMatrix, matrix)
+    return max(
+        magnitude(slab.data) for group in column_groups(sparse, columns) for slab in row_slabs(sparse, group)
+    )

@@ -1,4 +1,4 @@
-"""One pass over some columns of a sparse operand, in little memory."""
+"""Read a sparse operand without knowing where its entries lie: in slabs that take little memory, or whole."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -35,3 +35,17 @@ def row_slabs(matrix: SparseMatrix, columns: slice) -> Iterator[Any]:
             height //= 2
         else:  # The file lists the places of this row many times.
             entries *= 2
+
+
+def read_at_any_size(matrix: SparseMatrix, rows: slice, columns: slice, likely: int) -> Any:
+    """A block that has about `likely` entries. A file that lists places several times has more."""
+    while (block := matrix.read_sparse(rows, columns, likely)) is None:
+        likely = 2 * likely + 1
+    return block
+
+
+def whole_of(matrix: SparseMatrix) -> Any:
+    depth, width = matrix.shape
+    return read_at_any_size(
+        matrix, slice(0, depth), slice(0, width), 2 * int((matrix.density or 0) * depth * width)
+    )

@@ -1,7 +1,7 @@
 """What `conditioning.py` does to a dense operand, for a sparse one. Both give the same NaN and Inf."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -18,6 +18,17 @@ class ConditionedSparse(Conditioned):
     """Its `values` are a `SparseBlock`, and its `marked_values` a CSR array of SciPy's."""
 
     marked_values: Any = None
+    _entries_before: dict[range, np.ndarray] = field(default_factory=dict)
+    """For a range of rows, how many of their entries lie before each column."""
+
+    def count(self, rows: range, columns: range) -> int:
+        """The number of entries in this block."""
+        if rows not in self._entries_before:
+            self._entries_before[rows] = np.cumsum(
+                np.append(0, self.values[rows.start : rows.stop].column_counts())
+            )
+        before = self._entries_before[rows]
+        return int(before[columns.stop] - before[columns.start])
 
     def kinds(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         if self.marked_values is None:

@@ -6,7 +6,7 @@ The kernels add in double precision, or in int64, which wraps as `Integers` does
 import math
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
@@ -54,6 +54,7 @@ def times_vectors(block: SparseBlock, vectors: np.ndarray) -> np.ndarray:
     return out
 
 
+@cache
 def load_kernels(arithmetic: Arithmetic) -> None:
     """Load or compile what workers need. They then find it in the cache, and do not look slow."""
     one = np.ones((1, 1), arithmetic.operand_type)

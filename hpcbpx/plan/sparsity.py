@@ -59,8 +59,10 @@ def dense_depth(problem: Problem) -> int:
     shape = problem.shape
     if not problem.is_sparse:
         return shape.depth
-    row_bytes = (shape.rows + shape.columns) * problem.arithmetic.operand_type.itemsize
-    return int(min((operand_bytes(problem, A) + operand_bytes(problem, B)) / row_bytes, shape.depth))
+    size, width = operand_bytes(problem, A), shape.rows
+    if not problem.resident:  # the pieces of a resident A must not depend on B
+        size, width = size + operand_bytes(problem, B), width + shape.columns
+    return int(min(size / (width * problem.arithmetic.operand_type.itemsize), shape.depth))
 
 
 def with_entries(plan: Plan, count: Counter) -> Plan:

@@ -268,10 +268,11 @@ class Plan:
         return self.problem.densities[piece.operand] is not None
 
     def size_of(self, piece: Piece) -> int:
-        """The bytes that a piece takes."""
+        """The bytes that a piece takes. For a sparse one, it is an estimate until the round has been read."""
         depth, width = piece.shape
-        if self.is_sparse(piece):
-            return packed_bytes(depth, self.entries[piece], self.problem.arithmetic.operand_type)
+        if (density := self.problem.densities[piece.operand]) is not None:
+            entries = self.entries[piece] if self.entries else int(density * depth * width)
+            return packed_bytes(depth, entries, self.problem.arithmetic.operand_type)
         return depth * width * self.problem.arithmetic.operand_type.itemsize
 
     def answer_size(self, segment: Segment) -> int:

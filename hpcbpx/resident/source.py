@@ -26,6 +26,14 @@ class Source:
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix
 
+    @property
+    def transform(self) -> Matrix:
+        """What knows the means and the factors of the columns, if they were transformed."""
+        return self.matrix
+
+    def finish(self, product: np.ndarray, b: np.ndarray, transpose: bool) -> None:
+        """Turn `matrix`·b, or its transpose times b, into the product with the matrix that the user means."""
+
     @contextlib.contextmanager
     def loading(self) -> Iterator[None]:
         """The block in which `Cluster.load` reads it."""

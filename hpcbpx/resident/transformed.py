@@ -26,10 +26,7 @@ class TransformedSource(Source):
             yield
             # No product should have to read the source only to learn about a column.
             if isinstance(self.matrix, Standardized):
-                every = slice(0, self.matrix.shape[1])
-                self.matrix.survey(every)
-                for message in self.matrix.undefined(every).warnings():
-                    warn(f"{message}; the operator has zeros there")
+                warn_of_undefined(self.matrix)
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
@@ -38,6 +35,14 @@ class TransformedSource(Source):
 
     def close(self) -> None:
         self._source.close()
+
+
+def warn_of_undefined(matrix: Standardized) -> None:
+    """It surveys all columns."""
+    every = slice(0, matrix.shape[1])
+    matrix.survey(every)
+    for message in matrix.undefined(every).warnings():
+        warn(f"{message}; the operator has zeros there")
 
 
 class _Current:

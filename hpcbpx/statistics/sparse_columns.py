@@ -63,9 +63,10 @@ class SparseStandardized(Standardized):
     def finish(self, other: Self, rows: slice, columns: slice, values: np.ndarray) -> Undefined:
         # Against a column that is centred already, a mean adds nothing.
         if self.centers and isinstance(other, SparseStandardized):
-            conjugates = self._conjugates or self.conjugates_result
-            left = self._means_left(rows, conjugates and self.name == "A")
-            right = other._means_left(columns, conjugates and other.name == "A" and other is not self)
+            root = math.sqrt(self.shape[0])
+            left, right = root * self.means_left(rows), root * other.means_left(columns)
+            if self._conjugates or self.conjugates_result:  # A is on the right where the two were swapped
+                left, right = (left.conj(), right) if self.name == "A" else (left, right.conj())
             bands = list(chunks(len(values), -(-len(values) // self.threads)))
             each_in_threads(
                 lambda band: _subtract_outer(left[band], right, values[band]),
@@ -74,6 +75,13 @@ class SparseStandardized(Standardized):
                 values.size,
             )
         return super().finish(other, rows, columns, values)
+
+    def means_left(self, columns: slice) -> np.ndarray:
+        """The means that the columns still have as they are read."""
+        self.survey(columns)
+        found = self.findings[columns]
+        with np.errstate(all="ignore"):
+            return np.asarray(np.where(found["full"], 0, found["high"]) * found["factor"])
 
     def _read_into(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         self.survey(columns)
@@ -120,14 +128,6 @@ class SparseStandardized(Standardized):
                 if is_scaled:
                     values *= factor[own]
         return changed
-
-    def _means_left(self, columns: slice, conjugate: bool) -> np.ndarray:
-        """The means that the columns still have as they are read, times √s."""
-        self.survey(columns)
-        found = self.findings[columns]
-        with np.errstate(all="ignore"):
-            means = np.where(found["full"], 0, found["high"]) * found["factor"] * math.sqrt(self.shape[0])
-        return means.conj() if conjugate else means
 
 
 def _with_all_cells(block: Any, full: np.ndarray) -> Any:
