@@ -26,7 +26,14 @@ def test_nodes_get_sparse_pieces_and_do_without_a_silent_one(counts, command, wa
     succeeded(command(f"{line} --report run.json", 4))
     np.testing.assert_allclose(dataset(), np.corrcoef(counts.toarray(), rowvar=False), atol=1e-13)
     assert_decoded(facts := report())
-    assert 0 < facts["bytes_sent"] + facts["bytes_read"] < 8 * 20_000 * 400 / 5
+    assert 0 < facts["bytes_sent"] + facts["bytes_read_by_nodes"] < 8 * 20_000 * 400 / 5
+
+
+def test_groups_keep_it_sparse(counts, command):
+    succeeded(command("multiply X.h5ad -o C.h5 --center --ranks-per-node 1 --groups 2 --report run.json", 5))
+    np.testing.assert_allclose(dataset(), np.cov(counts.toarray(), rowvar=False) * 19_999, atol=1e-9)
+    assert report()["groups"] == 2
+    assert report()["bytes_sent"] < 8 * 20_000 * 400 / 5
 
 
 @pytest.mark.parametrize("options", ["", "--center"])
