@@ -12,7 +12,7 @@ import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
 from hpcbpx.numerics.arithmetic import Arithmetic
-from hpcbpx.numerics.blocks import as_operand, chunks
+from hpcbpx.numerics.blocks import MIRRORED_ROWS, as_operand, chunks, mirror_upper
 from hpcbpx.numerics.sparse import INDEX, Spans, SparseBlock, Values, count_columns
 
 _LISTED_TERMS = 1 << 17  # two or three MiB
@@ -23,7 +23,6 @@ _CACHED_BYTES = 1 << 20
 _LEAST_VECTORS, _MOST_VECTORS = 16, 128
 _ROWS_AT_ONCE = 1 << 18
 _THREADED_CELLS = 1 << 22
-_MIRRORED_ROWS = 128
 
 
 def multiply(arithmetic: Arithmetic, a: Values, b: Values, out: np.ndarray, threads: int = 1) -> None:
@@ -106,7 +105,7 @@ def _sparse_by_sparse(a: SparseBlock, b: SparseBlock, out: np.ndarray, threads: 
         fill, chunks(len(out), len(out) if threads == 1 else math.ceil(len(out) / (2 * threads))), threads
     )
     if upper:
-        _run_all(partial(_mirror, out), chunks(len(out), _MIRRORED_ROWS), threads)
+        _run_all(partial(mirror_upper, out), chunks(len(out), MIRRORED_ROWS), threads)
 
 
 def _add_product(a: SparseBlock, b: Spans, upper: bool, out: np.ndarray) -> None:
@@ -132,13 +131,6 @@ def _add_product(a: SparseBlock, b: Spans, upper: bool, out: np.ndarray) -> None
         sparse_kernels.list_terms(tuple(left), b.firsts, b.stops, upper, cursors, runs, weights)
         total = np.zeros(out.shape[1], sum_type)
         sparse_kernels.add_terms(cursors, runs, weights, b[2:], total, *_flat(out, True))
-
-
-def _mirror(square: np.ndarray, rows: slice) -> None:
-    for columns in chunks(rows.start, _MIRRORED_ROWS):
-        square[rows, columns] = square[columns, rows].T
-    block = square[rows, rows]
-    np.copyto(block, block.T, where=np.tri(len(block), k=-1, dtype=bool))
 
 
 def _sparse_by_dense(a: SparseBlock, b: np.ndarray, out: np.ndarray, threads: int) -> None:
