@@ -136,6 +136,8 @@ def test_integers_stay_exact(save):
     big = 2**63 - 1
     assert_reads(save(f"True,{big}\nfalse,-{big}\n"), np.array([[1, big], [0, -big]]))
     assert_reads(save(f"1,{big}\n2,NA\n"), np.array([[1, big], [2, 7]]), fill=7)
+    assert_reads(save(f"007,{10**18 - 1}\n0,1\n"), np.array([[7, 10**18 - 1], [0, 1]]))
+    assert_reads(save("a,b\n1 000,\n2,3\n"), np.array([[1000, 7], [2, 3]]), fill=7)
     assert_refused(save(f"1,{big}\n2,NA\n"), "float64 would round")
     assert "line 1, column 2" in assert_reads(save(f"1,{big + 1}\n2,3\n"), np.array([[1, 2.0**63], [2, 3]]))
 
@@ -151,6 +153,8 @@ def test_a_late_fraction_makes_all_floats(save, monkeypatch):
         ("a,b,c\n1,,3\nNA,n/a,inf\n#N/A,NaN,2\n", [[1, NAN, 3], [NAN, NAN, np.inf], [NAN, NAN, 2]]),
         ("id,a,b\nr1,,\nr2,1,2\n", [[NAN, NAN], [1, 2]]),
         ("a,b\n1,\n2,\n", [[1, NAN], [2, NAN]]),
+        pytest.param(("NaN " * 70 + "1\n") * 2, [[NAN] * 70 + [1]] * 2, id="many columns"),
+        pytest.param("NA,NA\n" * 900 + "1,2\n", [[NAN, NAN]] * 900 + [[1, 2]], id="many rows"),
         ("NA,NA\n1,2\n", [[NAN, NAN], [1, 2]]),
         ('x\n1\n""\n3\n', [[1], [NAN], [3]]),
         ("1\t2\t3\n\t5\t6\n", [[1, 2, 3], [NAN, 5, 6]]),

@@ -12,6 +12,8 @@ from hpcbpx.io.formats.table_cells import MISSING, NUMBER, SPACES, TEXT, Record,
 from hpcbpx.io.formats.table_separator import (
     JUDGED_CELLS,
     SEPARATORS,
+    is_numeric,
+    judged_kinds,
     lower_rows,
     sample_records,
     usual_width,
@@ -65,9 +67,7 @@ class _Search:
                 "save it as CSV, HDF5, NetCDF, Zarr, .npy or Matrix Market"
             )
         # A spreadsheet adds empty columns on either side.
-        self._right = max(
-            row.filled for row in rows if len(row.cells) == self._width and self._has_numbers(row)
-        )
+        self._right = max(row.filled for row in rows if len(row.cells) == self._width and is_numeric(row))
         self._left = 0
         while not any(row.cells[self._left].strip() for row in rows if len(row.cells) == self._width):
             self._left += 1
@@ -105,23 +105,18 @@ class _Search:
             self._separator, top, self._left, self._right, self._has_labels, self._headings, self._header
         )
 
-    def _has_numbers(self, row: Record) -> bool:
-        return NUMBER in map(kind, row.cells[:JUDGED_CELLS])
-
     def _cells(self, row: Record) -> list[str]:
         return [clean(cell) for cell in row.cells[self._left : self._right]]
 
     def _kinds(self, row: Record) -> list[str]:
-        return [kind(cell) for cell in row.cells[self._left : self._left + JUDGED_CELLS]]
+        return judged_kinds(row.cells[self._left :])
 
     def _fits(self, row: Record) -> bool:
         return row.filled <= self._right <= len(row.cells)
 
     def _first_row(self) -> int:
         """The first that is sure to be data, unless it is a header of numbers."""
-        fitting = [
-            index for index, row in enumerate(self._rows) if self._fits(row) and self._has_numbers(row)
-        ]
+        fitting = [index for index, row in enumerate(self._rows) if self._fits(row) and is_numeric(row)]
         for index in fitting:
             kinds = self._kinds(self._rows[index])
             is_remark = (

@@ -26,6 +26,8 @@ class NumberParser:
 
     def parse(self, cells: list[str], place: Place) -> np.ndarray:
         """Return int64 if every number is written as an integer, and otherwise float64."""
+        if (counts := _counts(cells)) is not None:
+            return counts
         spelt = list(map(WORDS.get, cells, cells))
         joined = "\0".join(spelt)
         if not self._point and ("." in joined or "," in joined):
@@ -108,3 +110,15 @@ class NumberParser:
         if topic not in self._warned:
             self._warned.add(topic)
             self._reading.warn(warning)
+
+
+def _counts(cells: list[str]) -> np.ndarray | None:
+    """Cells of digits alone, as in a table of counts, take a much quicker way."""
+    if not cells[-1].isdigit():
+        return None
+    joined = " ".join(cells).encode(errors="replace")
+    if joined.translate(None, b"0123456789") != b" " * (len(cells) - 1):
+        return None
+    counts = np.fromstring(joined, np.int64, sep=" ")
+    # An empty cell gives no number, and one that is too large gives the greatest there is.
+    return counts if len(counts) == len(cells) and counts.max() < 10**18 else None

@@ -1,11 +1,12 @@
 """Finds the separator of a text table, from a sample of its first lines."""
 
+import itertools
 import re
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
-from hpcbpx.io.formats.table_cells import NUMBER, SPACES, TEXT, Record, is_comment, kind, records
+from hpcbpx.io.formats.table_cells import NUMBER, SPACES, TEXT, WORDS, Record, is_comment, kind, records
 from hpcbpx.io.source import Unreadable
 
 # In the order of preference. Commas and spaces come last, since numbers and labels may hold them.
@@ -36,9 +37,21 @@ def lower_rows(rows: list[Record]) -> list[Record]:
     return rows[max(len(rows) // 2, len(rows) - _JUDGED_LINES) :]
 
 
+def judged_kinds(cells: list[str]) -> list[str]:
+    """What the first cell is, and some of the others. Missing ones tell little, and may come in long runs."""
+    telling = (cell for cell in itertools.islice(cells, 1, None) if WORDS.get(cell) != "nan")
+    return list(map(kind, [*cells[:1], *itertools.islice(telling, JUDGED_CELLS)]))
+
+
+def is_numeric(row: Record) -> bool:
+    """Whether it has a number, or only missing cells."""
+    kinds = judged_kinds(row.cells)
+    return NUMBER in kinds or TEXT not in kinds
+
+
 def usual_width(rows: list[Record]) -> int:
-    """The commonest number of cells among rows that have a number, or 0 if none has."""
-    widths = Counter(len(row.cells) for row in rows if NUMBER in map(kind, row.cells[:JUDGED_CELLS]))
+    """The commonest number of cells among numeric rows, or 0 if there are none."""
+    widths = Counter(len(row.cells) for row in rows if is_numeric(row))
     return widths.most_common(1)[0][0] if widths else 0
 
 
@@ -72,7 +85,7 @@ def _score(sample: list[tuple[int, str]], separator: str) -> tuple[int, int, int
         rows.extend(row for row in records(sample, separator) if not row.is_blank)
     rows = lower_rows(rows)
     width = usual_width(rows)
-    kinds = [list(map(kind, row.cells[:JUDGED_CELLS])) for row in rows if len(row.cells) == width > 1]
+    kinds = [judged_kinds(row.cells) for row in rows if len(row.cells) == width > 1]
     return (
         sum(TEXT not in row[1:] for row in kinds),
         sum(TEXT not in row for row in kinds),
