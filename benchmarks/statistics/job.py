@@ -35,6 +35,8 @@ class Contender:
     module: str | None = None
     library: str | None = None
     """With `module`, what it needs beside its program."""
+    timed_in: str | None = None
+    """A file to which it writes the seconds that count, if those are not its whole run."""
 
     @property
     def is_installed(self) -> bool:
