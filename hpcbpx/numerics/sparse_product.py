@@ -4,7 +4,7 @@ The kernels add in double precision, or in int64, which wraps as `Integers` does
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache, partial
 
@@ -19,8 +19,9 @@ _LISTED_TERMS = 1 << 17  # two or three MiB
 _NARROWEST_STRIP = 32
 _CACHED_ENTRIES = 1 << 15
 _TERMS_PER_CELL = 4  # each slab of the depth costs a pass over the result
+_TERMS_PER_SEARCH = 8
 _CACHED_BYTES = 1 << 20
-_LEAST_VECTORS, _MOST_VECTORS = 16, 128
+_LEAST_VECTORS, _MOST_VECTORS = 32, 128
 _ROWS_AT_ONCE = 1 << 18
 _THREADED_CELLS = 1 << 22
 
@@ -73,8 +74,8 @@ def _flat(array: np.ndarray, writable: bool) -> tuple[np.ndarray, int]:
     return as_strided(array, (length,), (array.itemsize,), writeable=writable), stride
 
 
-def _run_all(task: Callable[[slice], None], parts: Iterable[slice], threads: int) -> None:
-    if threads == 1:
+def _run_all(task: Callable[[slice], None], parts: Sequence[slice], threads: int) -> None:
+    if threads == 1 or len(parts) == 1:
         for part in parts:
             task(part)
     else:
@@ -101,11 +102,9 @@ def _sparse_by_sparse(a: SparseBlock, b: SparseBlock, out: np.ndarray, threads: 
             )
             _add_product(a[rows, strip], slab, upper, out[strip, skipped:])
 
-    _run_all(
-        fill, chunks(len(out), len(out) if threads == 1 else math.ceil(len(out) / (2 * threads))), threads
-    )
+    _run_all(fill, _strips(a, terms_per_cell * out.size, 1 if threads == 1 else 2 * threads), threads)
     if upper:
-        _run_all(partial(mirror_upper, out), chunks(len(out), MIRRORED_ROWS), threads)
+        _run_all(partial(mirror_upper, out), list(chunks(len(out), MIRRORED_ROWS)), threads)
 
 
 def _add_product(a: SparseBlock, b: Spans, upper: bool, out: np.ndarray) -> None:
@@ -140,19 +139,29 @@ def _sparse_by_dense(a: SparseBlock, b: np.ndarray, out: np.ndarray, threads: in
     if not len(a) or not out.size:
         out[...] = 0
         return
-    left, b, sum_type = tuple(a.spans()), as_operand(b, a.dtype), _sum_type(a.dtype)
+    b, sum_type = as_operand(b, a.dtype), _sum_type(a.dtype)
 
-    def fill(vectors: slice) -> None:
-        # A short run is summed in the operands' own precision, as a GEMM does.
-        shape = len(out), vectors.stop - vectors.start
-        recent, total = np.zeros(shape, a.dtype), np.zeros(shape, sum_type)
-        sparse_kernels.add_scaled_rows(
-            left, *_flat(b[:, vectors], False), np.zeros(len(out), INDEX), recent.ravel(), total.ravel()
-        )
-        with np.errstate(all="ignore"):
-            total += recent
-            out[:, vectors] = total
+    def fill(strip: slice) -> None:
+        left, height = tuple(a[:, strip].spans()), strip.stop - strip.start
+        most = min(max(_CACHED_BYTES // (height * a.dtype.itemsize), _LEAST_VECTORS), _MOST_VECTORS)
+        most -= most % _LEAST_VECTORS  # the compiler's loop is slow on what is left over
+        for first in range(0, b.shape[1], most):
+            vectors = slice(first, min(first + most, b.shape[1]))
+            # A short run is summed in the operands' own precision, as a GEMM does.
+            shape, terms = (height, vectors.stop - vectors.start), np.zeros(height, INDEX)
+            recent, total = np.zeros(shape, a.dtype), np.zeros(shape, sum_type)
+            right = _flat(b[:, vectors], False)
+            sparse_kernels.add_scaled_rows(left, *right, terms, recent.ravel(), total.ravel())
+            with np.errstate(all="ignore"):
+                total += recent
+                out[strip, vectors] = total
 
-    width = min(max(_CACHED_BYTES // (len(out) * a.dtype.itemsize) // 16 * 16, _LEAST_VECTORS), _MOST_VECTORS)
-    strips = (slice(first, min(first + width, b.shape[1])) for first in range(0, b.shape[1], width))
-    _run_all(fill, strips, threads)
+    # Narrow strips keep their sums in the cache.
+    wanted = max(threads, len(out) * min(b.shape[1], _MOST_VECTORS) * a.dtype.itemsize // _CACHED_BYTES)
+    _run_all(fill, _strips(a, a.spans().entry_count * b.shape[1], wanted), threads)
+
+
+def _strips(a: SparseBlock, terms: float, wanted: int) -> list[slice]:
+    """Each strip of a's columns costs a search in every row, so rows with few terms get fewer strips."""
+    count = max(min(wanted, int(terms / len(a) / _TERMS_PER_SEARCH)), 1)
+    return list(chunks(a.shape[1], math.ceil(a.shape[1] / count)))
