@@ -73,6 +73,7 @@ chaos: .venv/.tools .venv-openmpi/.ready ## the long campaign of random faults
 bench: .venv/.peers ## hpcbpx beside its peers, into build/bench; see benchmarks/README.md for what it needs
 	@$(MAKE) -s .venv-cosma/.ready || echo "bench: ScaLAPACK and COSMA will be skipped"
 	$(MPICH) -m benchmarks.iterative --out build/bench
+	$(MPICH) -m benchmarks.groups --out build/bench
 	$(MPICH) -m benchmarks.bench --out build/bench
 	$(MPICH) -m benchmarks.statistics --out build/bench
 

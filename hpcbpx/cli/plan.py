@@ -43,6 +43,7 @@ from hpcbpx.simulate.virtual import Machine
 from hpcbpx.sizes import parse_size
 
 _TYPES = ("float32", "float64", "complex64", "complex128", "int64")
+_READERS = {"auto": None, "master": False, "nodes": True}
 _MEMORY = 16 << 30
 _GFLOPS = 50
 _MANY_NODES = 12  # From here on one day is enough: each takes longer to play, and they differ less.
@@ -70,8 +71,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gflops", metavar="RATE", help=f"of one rank in a large product of this type (default: {_GFLOPS})")
     add("--bandwidth", default="10G", metavar="SIZE", help="per second, of each host's link (default: 10G)")
     add("--copy-rate", default="4G", metavar="SIZE", help="per second, of a rank in memory (default: 4G)")
-    add("--disk-rate", default="1G", metavar="SIZE", help="per second, of the master's files (default: 1G)")
-    add("--read-on", choices=("master", "nodes"), default="master", help="who reads the nodes' operands")
+    add("--disk-rate", default="1G", metavar="SIZE", help="per second, of one rank's files (default: 1G)")
+    add(
+        "--file-system-rate",
+        default="100G",
+        metavar="SIZE",
+        help="per second, for all groups (default: 100G)",
+    )
+    add("--groups", metavar="auto|N", help="groups of nodes, each with a master (default: as in multiply)")
+    add("--read-on", choices=_READERS, default="auto", help="who reads the nodes' operands (default: auto)")
     one = parser.add_argument_group("its bad days").add_mutually_exclusive_group().add_argument
     one("--stragglers", default="exponential", metavar="MODEL", help="see above")
     one("--straggle", action="append", metavar="NODE:SPEED", help="that node runs at that share of its speed")
@@ -132,7 +140,10 @@ def _case(args: argparse.Namespace, options: Options, past: PastRun | None) -> C
     disk_rate = _rate("--disk-rate", args.disk_rate)
     sizes = _node_sizes(args, past)
     plan_limits.check_cluster(sizes)
-    return Case(shape, arithmetic, sizes, memory, machine, disk_rate, gram, args.read_on == "nodes")
+    shared_rate = _rate("--file-system-rate", args.file_system_rate)
+    return Case(
+        shape, arithmetic, sizes, memory, machine, disk_rate, gram, _READERS[args.read_on], shared_rate
+    )
 
 
 def _from_shape(args: argparse.Namespace) -> tuple[Shape, tuple[np.dtype, np.dtype], bool]:

@@ -2,10 +2,12 @@
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 
 from hpcbpx.errors import InputError
 from hpcbpx.options import Options
 from hpcbpx.simulate.case import Case
+from hpcbpx.simulate.division import groups_of, setting_of
 from hpcbpx.sizes import format_size
 
 MOST_NODES = 16_384
@@ -32,12 +34,12 @@ def check_days(days: int, nodes: int) -> None:
 
 def check_request(case: Case, options: Options, full: bool) -> None:
     """Raise InputError if the scheme of `options` is too large to play, or cannot run on these nodes."""
-    nodes = len(case.node_sizes)
+    nodes, groups = len(case.node_sizes), groups_of(case, options)
     if full:
         _check("nodes with --full", nodes, _MOST_NODES_IN_FULL, "leave out --full")
     elif options.scheme == "array" and options.code is None:
-        _check_width(nodes)  # It spans them all, and takes seconds even to build.
-    setting = case.setting(options)
+        _check_width(nodes // groups)  # It spans them all, and takes seconds even to build.
+    setting = setting_of(case, options)
     if setting.scheme.code and not full:
         _check_width(setting.scheme.code.n)
 
@@ -51,13 +53,14 @@ def check_request(case: Case, options: Options, full: bool) -> None:
             f"{format_size(_LARGEST_TILE)}; lower --memory"
         )
     if full:
-        work = sum(case.node_sizes) * rounds
+        work = sum(case.node_sizes) * max(rounds // groups, 1)
         _check("ranks × rounds with --full", work, _MOST_RANK_ROUNDS_IN_FULL, "leave out --full")
 
 
 def left_out(case: Case, options: Options, full: bool) -> dict[str, str]:
     """Return the schemes that a comparison of all schemes skips, with the reasons."""
-    if full or options.code or len(case.node_sizes) <= _WIDEST_CODE_UNASKED:
+    nodes = len(case.node_sizes) // groups_of(case, replace(options, scheme="array"))
+    if full or options.code or nodes <= _WIDEST_CODE_UNASKED:
         return {}
     return {"array": f"it is compared on up to {_WIDEST_CODE_UNASKED} nodes; ask for it with --scheme array"}
 

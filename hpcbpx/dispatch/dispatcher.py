@@ -211,7 +211,7 @@ class Dispatcher:
 
     def _cut_task(self, size: float) -> Task:
         task = self._dequeue(size)
-        while (parts := task.work / size) > settings.OVERSIZE:
+        while (parts := self._cutter.cost(task) / size) > settings.OVERSIZE:
             if len(split := self._cutter.split(task, parts)) == 1:
                 break
             task = split[0]
@@ -238,11 +238,13 @@ class Dispatcher:
         most = settings.LARGE_TASK_SECONDS * pace
         if size > max(min(settings.LAST_TASK_SHARE * own, most), 2 * least):
             size = min(settings.SHARE_OF_REST * size, most)
+        else:
+            size *= settings.LAST_TASK_MARGIN
         return max(size, least, 1.0)
 
     def _time_to_end(self, working: list[Group]) -> float:
         """How long the queue lasts, if each group joins in when it has ended its attempt."""
-        free = [(self._time_left(x, x.attempt) if x.attempt else 0.0, self._pace(x)) for x in working]
+        free = [(self._time_left(group), self._pace(group)) for group in working]
         work, all_paces = self._queued_work, 0.0
         for wait, pace in sorted(free):
             if all_paces and work <= wait * all_paces:
@@ -256,14 +258,15 @@ class Dispatcher:
         useful = min(own, settings.LARGE_TASK_SECONDS * rate) / settings.SMALL_TASKS_PER_GROUP
         return max(min(settings.SMALL_TASK_SECONDS * rate, own), useful)
 
-    def _time_left(self, group: Group, attempt: Attempt) -> float:
+    def _time_left(self, group: Group) -> float:
+        if not (attempt := group.attempt):
+            return 0.0
         elapsed = self._now - attempt.began
         early = attempt.task.work / self._rate(group) - elapsed
-        by_clock = max(early, -settings.PESSIMISM * early)
-        if not 0 < attempt.share < 1:
-            return by_clock
-        # The mean, since a round's cells are verified in bursts, and a group can stall after any of them.
-        return (by_clock + elapsed * (1 - attempt.share) / attempt.share) / 2
+        # A low share tells nothing: a group with a straggler verifies most of its cells at the very end.
+        if early > 0 and attempt.share > 0:
+            return min(early, elapsed * (1 - attempt.share) / attempt.share)
+        return max(early, -settings.PESSIMISM * early)
 
     def _back_up(self) -> None:
         """Queue again the task that would end last, if the idle groups can be sooner."""
@@ -276,7 +279,7 @@ class Dispatcher:
         gains = []
         for group in self.groups:
             if (attempt := group.attempt) and not attempt.backed_up:
-                work, left = attempt.task.work, self._time_left(group, attempt)
+                work, left = attempt.task.work, self._time_left(group)
                 needed = max(work / idle_rate, min(work, least) / self._rate(quickest))
                 margin = settings.BACKUP_SECONDS if group.is_warm else settings.FIRST_BACKUP_SECONDS
                 if left > settings.BACKUP_GAIN * needed + margin:

@@ -1,5 +1,6 @@
 """The parts into which a product is cut for the groups. These functions have no state."""
 
+import itertools
 from dataclasses import dataclass, replace
 
 from hpcbpx.dispatch import settings
@@ -49,19 +50,19 @@ class Cutter:
     grain: tuple[int, int] = (1, 1)
     along_depth: bool = False
 
+    def cost(self, task: Task) -> float:
+        """A coded round computes most of both halves of a tile on the diagonal, so those are kept small."""
+        return task.work * (1 + (task.on_diagonal and not self.along_depth))
+
     def split(self, task: Task, parts: float) -> list[Task]:
         """One step towards a compact first part, of which the task has so many. A tiny one stays whole."""
         share = max(round(parts) // 2, 1) / parts
         if self.along_depth:
             return [replace(task, depth=depth) for depth in _cut(task.depth, 1 / parts, 1)]
         if task.on_diagonal:
-            sides = _cut(task.rows, max(parts**-0.5, 0.5), self.grain[0])
-            return [
-                replace(task, rows=rows, columns=columns)
-                for rows in sides
-                for columns in sides
-                if columns.start >= rows.start
-            ]
+            sides = _cut(task.rows, 0.5, self.grain[0])
+            pairs = [*itertools.pairwise(sides), *zip(sides, sides, strict=True)]
+            return [replace(task, rows=rows, columns=columns) for rows, columns in pairs]
         by_rows = [replace(task, rows=rows) for rows in _cut(task.rows, share, self.grain[0])]
         by_columns = [replace(task, columns=columns) for columns in _cut(task.columns, share, self.grain[1])]
         is_wide = settings.TALLNESS * len(task.columns) > len(task.rows)

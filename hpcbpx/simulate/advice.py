@@ -15,8 +15,10 @@ from functools import partial
 from hpcbpx.errors import InputError
 from hpcbpx.options import MOST_TOLERATED, Options
 from hpcbpx.plan.work import Shape
-from hpcbpx.simulate.case import Case
+from hpcbpx.simulate.case import Case, Day
+from hpcbpx.simulate.division import estimate, groups_of, setting_of
 from hpcbpx.simulate.dry_run import Outcome, dry_run, name_plan
+from hpcbpx.simulate.group_run import GroupRun
 from hpcbpx.simulate.stragglers import Stragglers
 
 WITHOUT_CODE = ("uncoded", "dynamic")
@@ -32,7 +34,7 @@ class Prediction:
     scheme: str
     tolerate: int
     code: str
-    rounds: int
+    groups: int
     tile: Shape
     warnings: list[str]
     good: Outcome
@@ -75,7 +77,7 @@ def advise(
     """Without a `tolerate` in the options, the first coded scheme settles it for the others."""
     attempt = partial(_predict_or_refuse, case, stragglers, full)
     coded = [name for name in PREFERENCE if name in schemes and name not in WITHOUT_CODE]
-    most = min(MOST_TOLERATED, len(case.node_sizes) - 1)
+    most = min(MOST_TOLERATED, len(case.node_sizes) // groups_of(case, options) - 1)
     search = bool(coded and stragglers.bad_days and most > 1) and options.tolerate is options.code is None
     results: dict[tuple[str, int | None], Prediction | str] = {}
     with _mapping(processes) as map_:
@@ -110,9 +112,8 @@ def advise(
 
 
 def predict(case: Case, stragglers: Stragglers, full: bool, options: Options) -> Prediction:
-    setting = case.setting(options)
-    good = dry_run(case, options, case.good_day, full)
-    bad = [dry_run(case, options, day, full) for day in stragglers.bad_days]
+    groups, setting = groups_of(case, options), setting_of(case, options)
+    good, *bad = (_play(case, options, day, full) for day in (case.good_day, *stragglers.bad_days))
     expected = good.seconds
     if bad and expected < math.inf:
         expected += stragglers.chance * (statistics.fmean(outcome.seconds for outcome in bad) - expected)
@@ -122,13 +123,20 @@ def predict(case: Case, stragglers: Stragglers, full: bool, options: Options) ->
         scheme.name,
         scheme.tolerate,
         code,
-        setting.tiling().rounds,
+        groups,
         setting.tiling().step,
         warnings,
         good,
         bad,
         expected,
     )
+
+
+def _play(case: Case, options: Options, day: Day, full: bool) -> Outcome:
+    if groups_of(case, options) == 1:
+        return dry_run(replace(case, read_on_nodes=bool(case.read_on_nodes)), options, day, full)
+    case = replace(case, read_on_nodes=case.read_on_nodes is not False)
+    return GroupRun(case, options, day).play().outcome if full else estimate(case, options, day)
 
 
 def _predict_or_refuse(case: Case, stragglers: Stragglers, full: bool, options: Options) -> Prediction | str:

@@ -47,7 +47,17 @@ class Case:
     disk_rate: float = math.inf
     """Bytes per second at which the master reads operands and writes the result."""
     gram: bool = False
-    read_on_nodes: bool = False
+    read_on_nodes: bool | None = False
+    """None leaves it to the number of groups, as `--read-on auto` does."""
+    file_system_rate: float = math.inf
+    """Bytes per second that all groups together can read and write."""
+    files_use_links: bool = True
+    """Whether the groups reach the file system over the links that carry their messages."""
+
+    @property
+    def rank_0_rate(self) -> float:
+        """Bytes per second at which one master passes a file on."""
+        return min(self.disk_rate, self.machine.bandwidth)
 
     @property
     def good_day(self) -> Day:

@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter
+from collections.abc import Callable, Sequence
 from dataclasses import astuple, dataclass, replace
 
 from hpcbpx.engine.coordinator import Coordinator
@@ -10,6 +11,7 @@ from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import WAYS, Tally
 from hpcbpx.errors import RunError
 from hpcbpx.options import Options
+from hpcbpx.plan.layout import Node
 from hpcbpx.plan.pieces import A, B
 from hpcbpx.plan.schemes import splits_depth
 from hpcbpx.plan.tiling import Tile
@@ -41,6 +43,7 @@ class Outcome:
     master_memory: int
     extrapolated: bool
     """Only some of the nodes or rounds were played."""
+    rounds: int
 
 
 def name_plan(setting: Setting) -> tuple[str, list[str]]:
@@ -56,13 +59,25 @@ def name_plan(setting: Setting) -> tuple[str, list[str]]:
 def dry_run(case: Case, options: Options, day: Day, full: bool = False) -> Outcome:
     """Unless `full`, a few nodes stand for a large cluster, and the first rounds for a long product."""
     setting = case.setting(options)
-    run = _Run(case, setting, Sample.of(case, setting, day, full))
-    rounds = ((tile, depth) for tile in run.tiling for depth in run.tiling.depths())
+    sample, tiling = Sample.of(case, setting, day, full), setting.tiling()
+    least = 2 * math.prod(astuple(tiling.step)) / (case.machine.flops * sum(case.node_sizes))
+    least += _operand_bytes(case, tiling.step, setting.problem.gram) / case.disk_rate
+    behaviours = behaviours_of(sample.layout.nodes, sample.day, least)
+    run = Rounds(
+        case, setting, sample, Meter(sample.layout, sample.machine, behaviours, sample.scale, case.disk_rate)
+    )
+
+    def play(tile: Tile, depth: slice) -> None:
+        run.play(tile, depth)
+        if depth.stop == tiling.whole.depth:
+            run.write(tile)
+
+    rounds = ((tile, depth) for tile in tiling for depth in tiling.depths())
     try:
-        run.play(*next(rounds))
+        play(*next(rounds))
         first, first_volume = run.totals(), run.volume
         for tile, depth in rounds:
-            run.play(tile, depth)
+            play(tile, depth)
             if not full and run.tally.messages > _ENOUGH_MESSAGES:
                 break
     except RunError:
@@ -70,7 +85,7 @@ def dry_run(case: Case, options: Options, day: Day, full: bool = False) -> Outco
     totals = run.totals()
     if cut_short := next(rounds, None) is not None:
         # The first round is no guide, since the master does not know the nodes' speeds yet.
-        more = (run.tiling.volume - run.volume) / (run.volume - first_volume)
+        more = (tiling.volume - run.volume) / (run.volume - first_volume)
         totals = {name: total + more * (total - first[name]) for name, total in totals.items()}
     return run.outcome(totals, cut_short)
 
@@ -79,34 +94,41 @@ def _read_nothing(target: object) -> None:
     """A node's read takes time, and fills in no numbers."""
 
 
-class _Run:
-    def __init__(self, case: Case, setting: Setting, sample: Sample) -> None:
-        self.tiling = setting.tiling()
+def behaviours_of(nodes: Sequence[Node], day: Day, seconds: float) -> dict[int, Behaviour]:
+    """By rank. A node's `fails_at` is a share of these seconds."""
+    return {
+        rank: Behaviour(own.speed or 1.0, own.fails_at * seconds if own.speed else 0.0, changes=own.changes)
+        for node, own in zip(nodes, day, strict=True)
+        for rank in node.ranks
+    }
+
+
+def _operand_bytes(case: Case, shape: Shape, gram: bool) -> int:
+    width = shape.rows + (0 if gram else shape.columns)
+    return shape.depth * width * case.arithmetic.operand_type.itemsize
+
+
+class Rounds:
+    """One master and its nodes, which play one round after another."""
+
+    def __init__(self, case: Case, setting: Setting, sample: Sample, meter: Meter) -> None:
         self.tally = Tally()
         self.volume = 0
         self._tile_bytes = 0
-        self._case, self._setting, self._sample = case, setting, sample
-        least = 2 * math.prod(astuple(self.tiling.step)) / (case.machine.flops * sum(case.node_sizes))
-        least += self._operand_bytes(self.tiling.step, setting.problem.gram) / case.disk_rate
-        behaviours = {
-            rank: Behaviour(own.speed or 1.0, own.fails_at * least if own.speed else 0.0, changes=own.changes)
-            for node, own in zip(sample.layout.nodes, sample.day, strict=True)
-            for rank in node.ranks
-        }
-        self._meter = Meter(sample.layout, sample.machine, behaviours, sample.scale)
+        self._case, self._setting, self._sample, self._meter = case, setting, sample, meter
         self._coordinator = Coordinator(self._meter, sample.layout)
         self._a: tuple[slice, slice] | None = None
         self._a_key = self._coordinator.new_key()
 
-    def play(self, tile: Tile, depth: slice) -> None:
+    def play(self, tile: Tile, depth: slice, on_progress: Callable[[float], None] | None = None) -> None:
         case, meter, coordinator = self._case, self._meter, self._coordinator
         shape, gram, rows = tile.shape(depth.stop - depth.start), tile.gram, tile.rows
         if self._sample.scale == 1:  # a sample's part of a tile is not symmetric
             self.tally.tile = tile
         plan = self._sample.setting.plan(*self._sample.share(self._setting, shape, gram))
-        operands = fresh = self._operand_bytes(shape, gram)
+        operands = fresh = _operand_bytes(case, shape, gram)
         if self._a == (depth, rows) and not plan.summed:
-            fresh -= self._operand_bytes(shape, True)
+            fresh -= _operand_bytes(case, shape, True)
         else:
             coordinator.release(self._a_key)
             self._a, self._a_key = (depth, rows), coordinator.new_key()
@@ -116,13 +138,31 @@ class _Run:
         result = shape.rows * shape.columns * case.arithmetic.result_type.itemsize
         self._tile_bytes = max(self._tile_bytes, operands + result * (1 + bool(depth.start)))
         meter.begin(round_)
-        meter.spend(fresh / case.disk_rate)
+        meter.read_files(fresh)
         meter.read_through(fresh)  # for the norms
-        coordinator.run(round_, meter, self.tally, access)
+        coordinator.run(round_, meter, self.tally, access, on_progress)
         meter.work_through(result * bool(depth.start))
-        if depth.stop == self._setting.problem.shape.depth:
-            meter.spend(result * (1 + tile.mirrored) / case.disk_rate)
         self.volume += math.prod(astuple(shape))
+
+    def write(self, tile: Tile) -> None:
+        shape, entry = tile.shape(0), self._case.arithmetic.result_type.itemsize
+        self._meter.write_file(shape.rows * shape.columns * entry * (1 + tile.mirrored))
+
+    def forget_operands(self) -> None:
+        self._a = None
+
+    @property
+    def node_memory(self) -> int:
+        arenas, case = self._coordinator.scheduler.state.arenas, self._case
+        fullest = max(
+            arena.peak + sum(self._meter.answer_peak[rank] for rank in node.ranks)
+            for node, arena in zip(self._sample.layout.nodes, arenas, strict=True)
+        )
+        return fullest + (_RANK_BYTES + _READER_BYTES * bool(case.read_on_nodes)) * max(case.node_sizes)
+
+    @property
+    def master_memory(self) -> int:
+        return self._tile_bytes + round(self._meter.scratch_peak) + _MASTER_BYTES
 
     def totals(self) -> dict[str, float]:
         """The sums over the rounds so far, scaled up to the whole cluster."""
@@ -138,10 +178,6 @@ class _Run:
 
     def outcome(self, totals: dict[str, float], cut_short: bool) -> Outcome:
         sample = self._sample
-        node_memory = max(
-            arena.peak + sum(self._meter.answer_peak[rank] for rank in node.ranks)
-            for node, arena in zip(sample.layout.nodes, self._coordinator.scheduler.state.arenas, strict=True)
-        )
         return Outcome(
             totals["seconds"],
             {way: round(totals[way]) for way in WAYS},
@@ -149,12 +185,8 @@ class _Run:
             round(totals["messages"]),
             self.tally.fraction(Role.PARITY),
             self.tally.fraction(Role.REASSIGNED),
-            node_memory
-            + (_RANK_BYTES + _READER_BYTES * self._case.read_on_nodes) * max(self._case.node_sizes),
-            self._tile_bytes + round(self._meter.scratch_peak) + _MASTER_BYTES,
+            self.node_memory,
+            self.master_memory,
             cut_short or sample.scale > 1 or sample.merged > 1,
+            self._setting.tiling().rounds,
         )
-
-    def _operand_bytes(self, shape: Shape, gram: bool) -> int:
-        width = shape.rows + (0 if gram else shape.columns)
-        return shape.depth * width * self._case.arithmetic.operand_type.itemsize

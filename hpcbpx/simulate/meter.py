@@ -28,7 +28,12 @@ class Meter(VirtualLink):
     """
 
     def __init__(
-        self, layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], scale: float
+        self,
+        layout: Layout,
+        machine: Machine,
+        behaviours: dict[int, Behaviour],
+        scale: float,
+        disk_rate: float,
     ) -> None:
         super().__init__(layout, machine, behaviours, numbers=False)
         self.scratch_peak = 0.0
@@ -37,7 +42,7 @@ class Meter(VirtualLink):
         """By rank, which begins on an answer while the one before it leaves."""
         self.seeded = 0
         """Bytes from the master that nodes pass on, which a larger cluster does not multiply."""
-        self._scale = scale
+        self._scale, self._disk_rate = scale, disk_rate
         self._heard = 0.0
         self._pieces: list[Piece] = []
         self._last_answer: Counter[int] = Counter()
@@ -50,6 +55,16 @@ class Meter(VirtualLink):
         self._probed: set[range] = set()
         for owner in [owner for owner in self._scratch if isinstance(owner, Block | int)]:
             self._release(owner)
+
+    def wait_until(self, time: float) -> None:
+        self.spend(max(time - self.now(), 0.0))
+        self._heard = self.now()
+
+    def read_files(self, size: float) -> None:
+        self.spend(size / self._disk_rate)
+
+    def write_file(self, size: float) -> None:
+        self.spend(size / self._disk_rate)
 
     def work_through(self, size: float) -> None:
         self.spend(size / self._machine.copy_rate)

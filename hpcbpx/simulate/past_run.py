@@ -11,6 +11,7 @@ from hpcbpx.sizes import format_size
 
 NEWEST_VERSION = 1
 KINDS = ("data", "parity", "reassigned", "encode", "cancelled")
+OUTCOMES = ("accepted", "dropped", "lost")
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,8 @@ class PastNode:
     speed: float
     """Over that of the typical node; 0 if it never answered."""
     gflops_per_rank: float
+    slow_link: float | None = None
+    """Its link's bytes per second, if that was slow."""
 
 
 @dataclass(frozen=True)
@@ -32,6 +35,16 @@ class Span:
     node: int
     rank: int
     kind: str
+    start: float
+    end: float
+
+
+@dataclass(frozen=True)
+class PastAttempt:
+    """One group's go at one tile."""
+
+    group: int
+    outcome: str
     start: float
     end: float
 
@@ -48,6 +61,9 @@ class PastRun:
     nodes: list[PastNode]
     cutoffs: list[float]
     spans: list[Span]
+    groups: list[tuple[int, ...]]
+    """The nodes of each. Like `attempts`, it is empty where one master steered all."""
+    attempts: list[PastAttempt]
 
 
 def read_report(path: Path) -> PastRun:
@@ -88,6 +104,7 @@ def _checked(stored: dict[str, Any]) -> PastRun:
             _field(node, "state", str),
             _field(node, "speed", float),
             _field(node, "gflops_per_rank", float),
+            _field(node, "link_bytes_per_second", float) if node.get("slow_link") else None,
         )
         for node in _field(stored, "node_details", list)
     ]
@@ -117,7 +134,30 @@ def _checked(stored: dict[str, Any]) -> PastRun:
         nodes,
         [_typed(time, "cutoffs", float) for time in _field(stored, "cutoffs", list)],
         spans,
+        *(_checked_groups(stored, len(nodes)) if "group_details" in stored else ([], [])),
     )
+
+
+def _checked_groups(stored: dict[str, Any], nodes: int) -> tuple[list[tuple[int, ...]], list[PastAttempt]]:
+    groups = [
+        tuple(_typed(node, "nodes", int) for node in _field(group, "nodes", list))
+        for group in _field(stored, "group_details", list)
+    ]
+    if not all(groups) or sorted(node for group in groups for node in group) != list(range(nodes)):
+        raise ValueError("its groups are not made of its nodes")
+    attempts = [
+        PastAttempt(
+            _field(tile, "group", int),
+            _field(tile, "outcome", str),
+            _field(tile, "start", float),
+            _field(tile, "end", float),
+        )
+        for tile in _field(stored, "tile_details", list)
+    ]
+    for attempt in attempts:
+        if attempt.group >= len(groups) or attempt.outcome not in OUTCOMES:
+            raise ValueError(f"a tile of group {attempt.group} cannot be {attempt.outcome!r:.40}")
+    return groups, attempts
 
 
 def _field(record: object, name: str, kind: type) -> Any:

@@ -42,13 +42,13 @@ def as_lines(case: Case, stragglers: Stragglers, advice: Advice) -> Iterator[str
     )
     yield f"stragglers: {stragglers.description}"
     rows = [_row(case, prediction) for prediction in advice.predictions]
-    needs = [["scheme", "tolerate", "code", "rounds", "node memory", "master memory"]]
+    needs = [["scheme", "tolerate", "code", "groups", "rounds", "node memory", "master memory"]]
     needs += [
-        [row["scheme"], str(row["tolerate"]), row["code"], f"{row['rounds']:,}"]
+        [row["scheme"], str(row["tolerate"]), row["code"], f"{row['groups']:,}", f"{row['rounds']:,}"]
         + [format_size(row[key]) for key in ("node_memory", "master_memory")]
         for row in rows
     ]
-    yield "\n" + table(needs, "<><>>>")
+    yield "\n" + table(needs, "<><>>>>")
     costs = [
         [
             "scheme",
@@ -85,7 +85,8 @@ def _row(case: Case, prediction: Prediction) -> dict[str, Any]:
         "scheme": prediction.scheme,
         "tolerate": prediction.tolerate,
         "code": prediction.code,
-        "rounds": prediction.rounds,
+        "groups": prediction.groups,
+        "rounds": good.rounds,
         "node_memory": max(outcome.node_memory for outcome in (good, *bad)),
         "master_memory": max(outcome.master_memory for outcome in (good, *bad)),
         **{f"bytes_{way}": size for way, size in good.bytes.items()},

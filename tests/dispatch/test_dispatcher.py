@@ -153,5 +153,5 @@ def test_only_deep_products_are_split_along_the_depth():
 def test_unequal_groups_end_together_after_few_tasks(count):
     shape, rates = Shape(8000, 8000, 8000), [8000**3 / count / 40 * (1 - x % 3 / 10) for x in range(count)]
     play = Play(shape, rates).run(check=False)
-    assert play.now < 1.08 * 8000**3 / sum(rates)
+    assert play.now < 1.12 * 8000**3 / sum(rates)
     assert len(play.given(events.Accept)) <= 3.5 * count

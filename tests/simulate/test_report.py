@@ -94,6 +94,45 @@ def test_the_host_in_trouble_is_named_among_hundreds(command):
     assert "node 377 (culprit), lost" in texts_of("run.svg")
 
 
+def test_a_slow_link_is_named(command):
+    slow = {"slow_link": True, "link_bytes_per_second": 11.9e6}
+    write_changed(lambda report: report["node_details"][1].update(slow))
+    succeeded(command("report run.json -o run.svg"))
+    assert [text.split()[1] for text in texts_of("run.svg") if "slow link (95 Mbit/s)" in text] == ["1"]
+
+
+def in_groups(report, count, size):
+    well = report["node_details"][0]
+    report["node_details"] += [well | {"ranks": [rank + 1]} for rank in range(4, count * size)]
+    report["group_details"] = [{"nodes": list(range(x * size, (x + 1) * size))} for x in range(count)]
+    report["tile_details"] = [
+        {"group": group, "start": 0, "end": report["seconds"], "outcome": "accepted" if group else "lost"}
+        for group in range(count)
+    ]
+
+
+def test_a_few_groups_are_drawn_above_their_nodes(command):
+    write_changed(lambda report: in_groups(report, 2, 2))
+    succeeded(command("report run.json -o run.svg"))
+    texts = texts_of("run.svg")
+    assert {"group 0", "group 1", "tile", "tile lost with its master", "parity"} <= set(texts)
+    assert sum(text.startswith("node ") for text in texts) == 4
+
+
+def test_a_thousand_nodes_fit_a_page_and_each_group_names_its_worst(command):
+    def grow(report):
+        in_groups(report, 64, 16)
+        report["node_details"][801] |= {"host": "tired", "state": "slow", "speed": 0.2}
+        report["node_details"][803] |= {"host": "culprit", "state": "lost"}
+
+    write_changed(grow)
+    succeeded(command("report run.json -o run.svg"))
+    labels = [text for text in texts_of("run.svg") if text.rpartition(" ")[0].endswith("group")]
+    assert len(labels) == 64
+    assert "node 803 (culprit), lost, and 1 more: group 50" in labels
+    assert float(ElementTree.parse("run.svg").getroot().get("height").removesuffix("pt")) < 13 * 72
+
+
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
@@ -102,6 +141,8 @@ def test_the_host_in_trouble_is_named_among_hundreds(command):
         (lambda report: report.pop("timeline"), "'timeline' is missing"),
         (lambda report: report.update(node_details=[]), "lacks nodes"),
         (lambda report: report.update(seconds=float("nan")), "'seconds'"),
+        (lambda report: report.update(group_details=[{"nodes": [0, 9]}]), "not made of its nodes"),
+        (lambda report: in_groups(report, 2, 2) or report["tile_details"][0].update(group=2), "group 2"),
         (lambda report: report["timeline"][0].update(node=4), "node 4"),
         (lambda report: report["timeline"][0].update(end="soon"), "'end'"),
     ],

@@ -1,0 +1,1 @@
+"""Groups of nodes: real runs on emulated hosts, and large clusters in virtual time."""
