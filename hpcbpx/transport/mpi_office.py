@@ -61,14 +61,19 @@ class Office:
         self._beaten = 0.0
         self._calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[tuple[Any, Exception | None]] = queue.SimpleQueue()
-        # Messages for a rank that has been frozen since an earlier term would pile up, so it gets none.
-        self._absent = post.unresponsive()
+        self._held: dict[int, list[Callable[[], None]]] = {}
+        """What waits for the ranks that still have a letter of an earlier term lying.
+
+        Messages to a frozen rank would otherwise pile up from term to term, and take all of MPI's buffers.
+        """
         ranks = [rank for seat in appointment.seats for rank in seat.ranks]
         self._link = MasterLink(view_for(comm, term, as_master=True), None, False, portions, ranks)
         self._link.meanwhile = self._meanwhile
         for seat in appointment.seats:
-            for rank in set(seat.ranks) - self._absent:
-                post.send(rank, letters.Join(term, seat))
+            for rank in seat.ranks:
+                if post.is_sending_to(rank):
+                    self._held[rank] = []
+                self._send_or_hold(rank, partial(post.send, rank, letters.Join(term, seat)))
         arguments = appointment.brief, threads
         threading.Thread(target=self._lead, args=arguments, name="hpcbpx-master", daemon=True).start()
 
@@ -103,9 +108,18 @@ class Office:
 
     def has_drained(self) -> bool:
         """Once it is over: take in the last answers, and tell whether all have come."""
-        return self._leader is None or self._absent.issuperset(self._leader.staying())
+        return self._leader is None or all(rank in self._held for rank in self._leader.staying())
+
+    def _send_or_hold(self, rank: int, send: Callable[[], None]) -> None:
+        if rank in self._held:
+            self._held[rank].append(send)
+        else:
+            send()
 
     def _meanwhile(self, pause: float) -> None:
+        for rank in [rank for rank in self._held if not self._post.is_sending_to(rank)]:
+            for send in self._held.pop(rank):
+                send()
         self._attend(pause)
         if self._leader and self.is_unwanted(self._leader.attempt):
             raise _Woken
@@ -127,8 +141,7 @@ class Office:
         return self.is_deposed or (attempt is not None and attempt <= self._withdrawn)
 
     def send(self, rank: int, orders: list[Order], *rest: Any) -> None:
-        if rank not in self._absent:
-            self._call(self._link.send, rank, orders, *rest)
+        self._call(self._send_or_hold, rank, partial(self._link.send, rank, orders, *rest))
 
     def receive(self, until: float) -> Reply | None:
         if self.is_over:  # the main thread takes in the last answers itself

@@ -22,6 +22,7 @@ from tests.faults.jobs import is_product
 from tests.groups.common import accepted, read, stored
 
 HOME = Path.cwd()
+_MANY_PRODUCTS = 25  # enough that messages for a dead rank would take all of MPICH's buffers
 A, B = np.random.default_rng(0).standard_normal((2, 100, 400))
 
 
@@ -128,9 +129,11 @@ def writers_that_thaw_change_nothing(cluster):
 def groups_go_on_without_killed_masters(cluster):
     for rank in (1, 3):
         arm(rank, "SIGKILL")
-    for out in ("d.h5", "e.h5"):
-        cluster.multiply("a.h5", "b.h5", out=out)
-        assert is_product(read(out), A, B)
+    cluster.multiply("a.h5", "b.h5", out="d.h5")
+    assert is_product(read("d.h5"), A, B)
+    stored("small.h5", small := A[:9, :40])
+    for _ in range(_MANY_PRODUCTS):
+        assert is_product(cluster.multiply("small.h5", "small.h5"), small, small)
     assert {ranks[-1] for ranks in masters(cluster)} & {2, 4}
 
 

@@ -7,7 +7,12 @@ from tests.launching import HPCBPX, ROOT, run
 
 
 def assert_passes(script, ranks, command, directory):
-    done = run([*command, script.__file__], ranks, {"PYTHONPATH": ROOT}, directory)
+    done = run(
+        [*command, script.__file__],
+        ranks,
+        {"PYTHONPATH": ROOT, "MPIR_CVAR_CH4_SHM_POSIX_IQUEUE_NUM_CELLS": 64},
+        directory,
+    )
     assert (done.returncode, done.stdout.split()) == (0, [x.__name__ for x in script.CASES]), done.stderr
     assert not list(directory.glob(".*"))
 

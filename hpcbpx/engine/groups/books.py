@@ -74,7 +74,8 @@ class Books:
         for details in report["node_details"]:
             known = self._nodes.get(details["node"], details)
             state = _state_of(details, known, silent_masters.issuperset(details["ranks"]))
-            details.update(known | {key: details[key] for key in _BY_RANK_0}, state=state.value)
+            own = {key: details[key] for key in _BY_RANK_0}
+            details.update(known | own, state=state.value, failures=known["failures"] or details["failures"])
         return report | {
             "groups": len(self._groups),
             "code": self.code,
@@ -108,8 +109,9 @@ class Books:
 def _state_of(by_speed: dict[str, Any], known: dict[str, Any], is_silent_master: bool) -> NodeState:
     """`known` is what the node's master said after its last task."""
     overall, last = NodeState(by_speed["state"]), NodeState(known["state"])
-    if last in (NodeState.FAULTY, NodeState.LOST):
-        return last
+    for trouble in (NodeState.FAULTY, NodeState.LOST):
+        if trouble in (last, overall):
+            return trouble
     # A slow node may have had no time to answer in a last, short task.
     if is_silent_master or (last is NodeState.SILENT and overall is not NodeState.SLOW):
         return NodeState.SILENT

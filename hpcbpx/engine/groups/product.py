@@ -116,6 +116,7 @@ class GroupedProduct:
         errand = self._errand(sink)
         run = DispatchRun(post, coordinator.link.now, coordinator.terms, errand, self._books, self._say)
         run.play(on_progress)
+        coordinator.catch_up()  # a rank that fails outside its group tells only rank 0
         self._silent_masters, self._bytes_moved = run.silent_masters, post.bytes_moved - before
         with self.phase("write"):
             self._books.undefined |= errand.destination.close()
