@@ -1,6 +1,8 @@
 """Hold the parts of the operands that the current round needs, and say how the nodes get at them."""
 
+import math
 from collections.abc import Callable
+from dataclasses import astuple
 from functools import partial
 
 import numpy as np
@@ -16,6 +18,7 @@ from hpcbpx.matrix import Matrix
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.numerics.pairwise import PairwiseFloats
 from hpcbpx.numerics.sparse_product import load_kernels
+from hpcbpx.numerics.tabulated import tabulated_for
 from hpcbpx.plan.pieces import A, B, Block
 from hpcbpx.plan.sparsity import most_entries, with_entries
 from hpcbpx.plan.tiling import Tile
@@ -115,10 +118,13 @@ class Staging:
         }
         # Columns that repeat one value have larger rounding errors. A symbol can bear one such pair only.
         repetitive = a.repetitive_columns * b.repetitive_columns > 1 if plan.encoded else False
+        terms = math.prod(astuple(self._setting.problem.shape))
         return Access(
             {operand: place for operand, place in places.items() if in_place and place is not None},
             readers,
-            PairwiseFloats(arithmetic.symbol_type) if repetitive else None,
+            PairwiseFloats(arithmetic.symbol_type)
+            if repetitive
+            else tabulated_for(a.operand.values, b.operand.values, terms),
             assembly.rows_from if own_process and not arithmetic.exact else None,
         )
 

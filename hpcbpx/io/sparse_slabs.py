@@ -20,9 +20,10 @@ def column_groups(matrix: SparseMatrix, columns: slice) -> Iterator[slice]:
         yield from (group for group, _ in cuts(columns, step))
 
 
-def row_slabs(matrix: SparseMatrix, columns: slice) -> Iterator[Any]:
-    """All rows of these columns, as CSR arrays."""
-    top, depth, width = 0, matrix.shape[0], columns.stop - columns.start
+def row_slabs(matrix: SparseMatrix, columns: slice, rows: slice | None = None) -> Iterator[Any]:
+    """These columns in those rows, by default all, as CSR arrays."""
+    top, depth = (rows.start, rows.stop) if rows else (0, matrix.shape[0])
+    width = columns.stop - columns.start
     entries = max(SLAB_ENTRIES, _ENTRIES_PER_COLUMN * width)
     height = usual = max(1, int(entries / ((matrix.density or 0) * width + 1)))
     while top < depth:

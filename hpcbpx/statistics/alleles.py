@@ -27,6 +27,8 @@ class Alleles(Transformed):
     def __init__(self, matrix: Matrix, name: str, threads: int) -> None:
         super().__init__(matrix, name, threads)
         self._cohort = {name: matrix}
+        self.all_pairs: PairCounts | None = None
+        """Those for the whole of C, if others have counted them."""
         self.findings = Findings(np.zeros(self.shape[0], [("mean", "f8"), ("complete", "?"), ("known", "?")]))
 
     def pool_with(self, other: Self) -> None:
@@ -37,7 +39,10 @@ class Alleles(Transformed):
         depth = self.shape[0]
         if depth and self.findings.records["complete"].all():
             return Undefined()
-        counts = self._count_pairs(other, rows, columns, values.shape)
+        counts = self.all_pairs if values.shape == (self.shape[1], other.shape[1]) else None
+        if counts is None:
+            counts = PairCounts(values.shape, self.threads)
+            self.count_pairs(other, slice(0, depth), rows, columns, counts)
         unpaired = np.zeros(len(values), bool)
         for band in cached_rows(values):
             pairs = counts.of_rows(band)
@@ -47,18 +52,17 @@ class Alleles(Transformed):
                 unpaired[band] = (pairs == 0).any(axis=1)
         return Undefined.of(Cause.UNPAIRED, self.name, rows.start + np.flatnonzero(unpaired))
 
-    def _count_pairs(self, other: Self, rows: slice, columns: slice, shape: tuple[int, int]) -> PairCounts:
-        counts = PairCounts(shape, self.shape[0], self.threads)
+    def count_pairs(self, other: Self, depth: slice, rows: slice, columns: slice, counts: PairCounts) -> None:
+        """Add to the counts for a tile of C, over this part of the depth."""
+        sides = rows.stop - rows.start, columns.stop - columns.start
         # The flags of a slab, and what is made of them, take less memory than a round's product did.
-        height = max(SLAB_ENTRIES, shape[0] * shape[1] // 4) // max(shape)
-        for depth in spans(self.shape[0], min(max(height, 1), _MOST_COUNTED_ROWS)):
-            if not self.findings[depth]["complete"].all():
-                left = _missing(self.matrix, depth, rows)
-                counts.add(
-                    left,
-                    left if other is self and rows == columns else _missing(other.matrix, depth, columns),
-                )
-        return counts
+        height = max(SLAB_ENTRIES, sides[0] * sides[1] // 4) // max(sides)
+        for slab in spans(depth.stop, min(max(height, 1), _MOST_COUNTED_ROWS), depth.start):
+            if self.findings[slab]["complete"].all():
+                counts.add_complete(slab.stop - slab.start)
+            else:
+                left, is_gram = _missing(self.matrix, slab, rows), other is self and rows == columns
+                counts.add(left, left if is_gram else _missing(other.matrix, slab, columns))
 
     def _read_into(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         cells = _cells(self.matrix, rows, columns, out)

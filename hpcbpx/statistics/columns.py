@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -15,6 +16,17 @@ from hpcbpx.plan.tiling import spans
 from hpcbpx.statistics.base import SLAB_ENTRIES, Findings, Transformed, each_in_threads
 from hpcbpx.statistics.moments import Moments, is_wide_integer, moments_of, subtract
 from hpcbpx.statistics.undefined import Cause, Undefined
+
+
+@dataclass(frozen=True)
+class ColumnSurvey:
+    """Of some rows. Only a sparse operand counts the cells that are not zero."""
+
+    moments: Moments
+    nonzero: np.ndarray | int = 0
+
+    def merged(self, other: "ColumnSurvey") -> "ColumnSurvey":
+        return ColumnSurvey(self.moments.merged(other.moments), self.nonzero + other.nonzero)
 
 
 class Standardized(Transformed):
@@ -46,6 +58,12 @@ class Standardized(Transformed):
         if self.shape[0] and self.findings.lack(columns):
             self.read(slice(0, 1), columns)
 
+    def survey_rows(self, rows: slice) -> ColumnSurvey:
+        """Of all columns, in rows that fit the memory."""
+        return ColumnSurvey(
+            moments_of(self.matrix.read(rows, slice(0, self.shape[1])), self.fills, self.threads)
+        )
+
     def finish(self, other: Self, rows: slice, columns: slice, values: np.ndarray) -> Undefined:
         self.survey(rows)
         other.survey(columns)
@@ -67,9 +85,9 @@ class Standardized(Transformed):
             found |= Undefined.of(cause, self.name, columns.start + np.flatnonzero(picked))
         return found
 
-    def note(self, columns: slice, moments: Moments) -> None:
-        """Keep what a survey has found. Columns that were known stay as they were read before."""
-        depth, found = self.shape[0], np.ones_like(self.findings[columns])
+    def adopt(self, columns: slice, survey: ColumnSurvey) -> None:
+        """Keep what a survey of all rows has found. Columns that were known stay as they were read before."""
+        moments, depth, found = survey.moments, self.shape[0], np.ones_like(self.findings[columns])
         with np.errstate(all="ignore"):
             found["high"], found["low"], found["spread"] = moments.high, moments.low, moments.spread
             found["empty"] = moments.count == 0
@@ -87,7 +105,7 @@ class Standardized(Transformed):
         if self.findings.lack(columns):
             blocks = self._blocks_ending_with(rows, columns, cells)
             found = (moments_of(block, self.fills, self.threads) for block in blocks)
-            self.note(columns, functools.reduce(Moments.merged, found))
+            self.adopt(columns, ColumnSurvey(functools.reduce(Moments.merged, found)))
         else:
             self.matrix.read(rows, columns, cells)
         bands = list(chunks(len(out), -(-len(out) // self.threads)))

@@ -14,13 +14,28 @@ _GEMM_ROWS = 256
 class PairCounts:
     """Counts the gaps, which are few: pairs = rows − gaps of one − gaps of the other + gaps of both."""
 
-    def __init__(self, shape: tuple[int, int], depth: int, threads: int) -> None:
-        self._depth, self._threads = depth, threads
+    def __init__(self, shape: tuple[int, int], threads: int) -> None:
+        self._depth, self._threads = 0, threads
         self._left, self._right = (np.zeros(size, np.int64) for size in shape)
-        self._both = np.zeros(shape, np.uint32 if depth < 2**32 else np.int64)
+        self._both = np.zeros(shape, np.uint32)
+
+    def add_complete(self, rows: int) -> None:
+        """Take so many rows that have no gap."""
+        self._depth += rows
+        if self._depth > np.iinfo(self._both.dtype).max:
+            self._both = self._both.astype(np.int64)
+
+    def merged(self, other: "PairCounts") -> "PairCounts":
+        """Add the other's rows to these."""
+        self.add_complete(other._depth)
+        self._left += other._left
+        self._right += other._right
+        self._both += other._both
+        return self
 
     def add(self, left: np.ndarray, right: np.ndarray) -> None:
         """Take some rows of both operands as booleans, which are true where a cell is missing."""
+        self.add_complete(len(left))
         left_gaps = np.count_nonzero(left)
         right_gaps = left_gaps if right is left else np.count_nonzero(right)
         if _TERMS_PER_GAP_PAIR * max(left_gaps / left.size, right_gaps / right.size) ** 2 < 1:

@@ -17,7 +17,7 @@ from hpcbpx.matrix import Matrix, SparseMatrix, density_of
 from hpcbpx.numerics.blocks import cached_rows, chunks
 from hpcbpx.options import Options
 from hpcbpx.statistics.base import Findings, each_in_threads
-from hpcbpx.statistics.columns import Standardized
+from hpcbpx.statistics.columns import ColumnSurvey, Standardized
 from hpcbpx.statistics.moments import Moments, subtract
 from hpcbpx.statistics.undefined import Undefined
 
@@ -42,7 +42,15 @@ class SparseStandardized(Standardized):
         if self.shape[0] and self.findings.lack(columns):
             matrix = cast(SparseMatrix, self.matrix)
             for group in column_groups(matrix, columns):
-                self._note_slabs(group, row_slabs(matrix, group))
+                self.adopt(group, self._survey_of(row_slabs(matrix, group)))
+
+    def survey_rows(self, rows: slice) -> ColumnSurvey:
+        return self._survey_of(row_slabs(cast(SparseMatrix, self.matrix), slice(0, self.shape[1]), rows))
+
+    def adopt(self, columns: slice, survey: ColumnSurvey) -> None:
+        super().adopt(columns, survey)
+        # A count, unlike a ratio of sums, comes out the same in every process that surveys the column.
+        self.findings[columns]["full"] = 2 * survey.nonzero > self.shape[0]
 
     def read_sparse(self, rows: slice, columns: slice, most: int) -> Any:
         if rows != slice(0, self.shape[0]):
@@ -52,7 +60,7 @@ class SparseStandardized(Standardized):
             return None
         if self.shape[0] and self.findings.lack(columns):
             height = max(SLAB_ENTRIES, 8 * block.shape[1]) * self.shape[0] // max(block.nnz, 1)
-            self._note_slabs(columns, (block[slab] for slab in chunks(self.shape[0], height)))
+            self.adopt(columns, self._survey_of(block[slab] for slab in chunks(self.shape[0], height)))
         if self.centers and (full := self.findings[columns]["full"]).any():
             if block.nnz - np.count_nonzero(full[block.indices]) + block.shape[0] * full.sum() > most:
                 return None
@@ -92,19 +100,16 @@ class SparseStandardized(Standardized):
                 cells.shape
             )
 
-    def _note_slabs(self, columns: slice, slabs: Iterable[Any]) -> None:
-        nonzero = np.zeros(columns.stop - columns.start, np.int64)
-
-        def of_slab(slab: Any) -> Moments:
+    def _survey_of(self, slabs: Iterable[Any]) -> ColumnSurvey:
+        def of_slab(slab: Any) -> ColumnSurvey:
             by_columns = slab.tocsc()
             by_columns.eliminate_zeros()
-            nonzero[:] += np.diff(by_columns.indptr)
-            return _moments_of(by_columns, self.fills)
+            return ColumnSurvey(
+                _moments_of(by_columns, self.fills), np.diff(by_columns.indptr).astype(np.int64)
+            )
 
         with np.errstate(all="ignore"):
-            self.note(columns, functools.reduce(Moments.merged, map(of_slab, slabs)))
-        # A count, unlike a ratio of sums, comes out the same in every process that surveys the column.
-        self.findings[columns]["full"] = 2 * nonzero > self.shape[0]
+            return functools.reduce(ColumnSurvey.merged, map(of_slab, slabs))
 
     def _changed(self, cells: np.ndarray, places: np.ndarray, columns: slice) -> np.ndarray:
         """These cells, whose columns `places` gives, in double precision. `cells` may be overwritten."""

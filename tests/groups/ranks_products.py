@@ -2,6 +2,7 @@
 
 import time
 import warnings
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -10,9 +11,12 @@ import scipy.io
 import scipy.sparse
 
 import hpcbpx
+from hpcbpx.io.operands import Operand
 from tests.faults.jobs import is_product
 from tests.groups.common import accepted, read, stored
+from tests.io.genotypes import genotypes, write_bed
 from tests.oracle import assert_product, random_matrix
+from tests.statistics.oracle import centred, relationship
 
 rng = np.random.default_rng(0)
 
@@ -111,6 +115,36 @@ def statistics(cluster):
             np.testing.assert_allclose(c, expected, atol=1e-9)
 
 
+def statistics_of_deep_files_stay_away_from_rank_0(cluster):
+    x = 1e9 + rng.standard_normal((20_000, 6))
+    counts = genotypes((3000, 9), 0.1)
+    sparse = scipy.sparse.random(4000, 30, 0.01, "lil", random_state=0)
+    sparse[:, 1] = x[:4000, :1]
+    scipy.sparse.save_npz("deep.npz", sparse.tocsr())
+    cases = [
+        (stored("deep.h5", x), "covariance", centred(x).T @ centred(x) / (len(x) - 1)),
+        (write_bed(Path("deep.bed"), counts), "relationship", relationship(counts)),
+        ("deep.npz", "correlation", np.corrcoef(centred(sparse.toarray()).T)),
+    ]
+    for operand, statistic, expected in cases:
+        readers = set()
+        with pytest.MonkeyPatch.context() as patch:
+            for name in ("read", "read_genotypes", "read_sparse"):
+                patch.setattr(Operand, name, lambda *_, name=name, readers=readers: readers.add(name))
+            c = cluster.multiply(operand, statistic=statistic)
+        assert not readers
+        assert len({tuple(tile["depth"]) for tile in accepted(cluster)}) > 1
+        np.testing.assert_allclose(c, expected.astype(float), rtol=0, atol=1e-13)
+    np.testing.assert_allclose(cluster.multiply(counts, statistic="relationship"), relationship(counts))
+
+
+def relationship_in_tiles(cluster):
+    counts = genotypes((50, 150), 0.1)
+    cluster.multiply(write_bed(Path("wide.bed"), counts), statistic="relationship", out="k.h5")
+    np.testing.assert_allclose(read("k.h5"), relationship(counts), atol=1e-13)
+    assert len({tuple(tile["columns"]) for tile in accepted(cluster)}) > 1
+
+
 def sparse_operands(cluster):
     x = scipy.sparse.random(900, 300, 0.01, "csr", random_state=0)
     scipy.io.mmwrite("x.mtx", x)
@@ -150,6 +184,8 @@ CASES = [
     each_group_decodes_its_own_losses,
     a_stuck_group_is_not_waited_for,
     statistics,
+    statistics_of_deep_files_stay_away_from_rank_0,
+    relationship_in_tiles,
     sparse_operands,
     a_resident_matrix_outlasts_groups,
     bad_options_leave_the_cluster_usable,

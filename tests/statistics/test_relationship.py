@@ -75,7 +75,7 @@ def test_other_values_are_refused(value):
 def test_counting_pairs(rows, height, width, share):
     rng = np.random.default_rng(rows)
     left, right = rng.random((2 * rows, height + 3))[:, 3:] < share, rng.random((2 * rows, width)) < share
-    counts = PairCounts((height, width), 2 * rows, threads=3)
+    counts = PairCounts((height, width), threads=3)
     counts.add(left[:rows], right[:rows])
     counts.add(left[rows:], right[rows:])
     assert (counts.of_rows(slice(0, height)) == (~left).T.astype(int) @ (~right).astype(int)).all()

@@ -12,6 +12,7 @@ from hpcbpx.io.sight import Sighting
 from hpcbpx.matrix import Matrix, density_of
 from hpcbpx.options import Options
 from hpcbpx.plan.layout import Layout
+from hpcbpx.statistics.survey import Survey
 from hpcbpx.statistics.undefined import Undefined
 
 
@@ -43,6 +44,10 @@ class Brief:
     layout: Layout
     options: Options
     timeline_entries: int
+    survey: Survey | None = None
+    """What the statistic must know of all rows, if that has been found already."""
+    only_survey: bool = False
+    """The tasks are to survey their rows, and multiply nothing."""
 
 
 @dataclass(frozen=True)
@@ -60,3 +65,4 @@ class Account:
     """What the readers have found out about each operand."""
     bound: float
     """No integer of a partial sum is larger."""
+    survey: Survey | None = None

@@ -15,6 +15,7 @@ from hpcbpx.matrix import Matrix, Sink, Unfinished
 from hpcbpx.numerics.arithmetic import Arithmetic
 from hpcbpx.plan.tiling import Symmetry, Tile, remaining
 from hpcbpx.plan.work import Shape
+from hpcbpx.statistics.survey import Survey
 from hpcbpx.statistics.transform import finish_tile
 from hpcbpx.statistics.undefined import Undefined
 
@@ -60,6 +61,20 @@ class Tiles:
         return Undefined()
 
 
+class Surveys:
+    """Each task surveys some rows for a statistic, before `Sums` are computed."""
+
+    cutter = Cutter(along_depth=True)
+
+    def __init__(self, shape: Shape) -> None:
+        self.tasks = [Task(range(shape.rows), range(shape.columns), range(shape.depth))]
+        self.whole_work = self.tasks[0].work
+        self.total: Survey | None = None
+
+    def add(self, survey: Survey) -> None:
+        self.total = self.total.merged(survey) if self.total else survey
+
+
 @dataclass(eq=False)
 class _Run:
     """The sum over some consecutive rows of the operands."""
@@ -81,6 +96,7 @@ class Sums:
         self._tile = tile = Tile(slice(0, a.shape[1]), slice(0, b.shape[1]), symmetry)
         self._depth = a.shape[0]
         self._runs: list[_Run] = []
+        self._is_finished = False
         sink.begin((a.shape[1], b.shape[1]))
         if (saved := sink.restore()) and (saved.rows, saved.columns) == (tile.rows, tile.columns):
             values = np.array(saved.values, arithmetic.symbol_type, order="C")
@@ -97,6 +113,7 @@ class Sums:
 
     def accept(self, task: Task, values: np.ndarray, bound: float) -> None:
         run = _Run(task.depth, values, bound)
+        self._is_finished = len(task.depth) == self._depth  # then the group has finished the statistic
         for other in [
             x for x in self._runs if task.depth.start == x.depth.stop or task.depth.stop == x.depth.start
         ]:
@@ -113,6 +130,8 @@ class Sums:
         total = TileSum(self._arithmetic, tile, Unfinished(tile.rows, tile.columns, self._depth, run.values))
         total.bound = run.bound
         values = total.result(*self._operands, max(_CHECKED_ENTRIES // max(run.values.shape), 1))
-        undefined = finish_tile(*self._operands, tile.rows, tile.columns, values)
+        undefined = Undefined()
+        if not self._is_finished:
+            undefined = finish_tile(*self._operands, tile.rows, tile.columns, values)
         self._sink.write(tile.rows, tile.columns, values)
         return undefined

@@ -14,7 +14,7 @@ from hpcbpx.dispatch.settings import HEARTBEAT_SECONDS
 from hpcbpx.dispatch.tasks import Task
 from hpcbpx.engine.groups.books import Books
 from hpcbpx.engine.groups.brief import Account, Brief
-from hpcbpx.engine.groups.destination import Sums, Tiles
+from hpcbpx.engine.groups.destination import Sums, Surveys, Tiles
 from hpcbpx.engine.groups.layouts import Group
 from hpcbpx.engine.terms import TermBooks
 from hpcbpx.errors import InputError, RunError
@@ -51,7 +51,7 @@ class Errand:
     groups: Sequence[Group]
     brief: Brief
     """That of the first group."""
-    destination: Tiles | Sums
+    destination: Tiles | Sums | Surveys
     sum_type: np.dtype
     result_type: np.dtype
     room: int
@@ -247,6 +247,10 @@ class DispatchRun:
     def _accept(self, attempt: _Attempt) -> None:
         destination, account = self._errand.destination, attempt.account
         assert account is not None
+        if isinstance(destination, Surveys):
+            assert account.survey is not None
+            destination.add(account.survey)
+            return
         if attempt.receipt and isinstance(destination, Tiles):
             destination.accept_written(attempt.receipt)
         else:

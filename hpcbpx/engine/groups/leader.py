@@ -24,7 +24,9 @@ from hpcbpx.errors import RunError
 from hpcbpx.matrix import Matrix
 from hpcbpx.protocol import letters
 from hpcbpx.protocol.messages import Location, Read, Reply, Status
+from hpcbpx.statistics.survey import survey_in_steps
 from hpcbpx.statistics.transform import transformed
+from hpcbpx.statistics.undefined import Undefined
 
 _FETCHES_UNDER_WAY = 2
 _LOOKING_SECONDS = 2.0
@@ -100,7 +102,7 @@ class Leader:
                         letter.attempt, Tally(most_entries=self._timeline_room)
                     )
                     with contextlib.suppress(_Unwanted):
-                        self._carry_out(attempt, letter.task)
+                        (self._survey if self._brief.only_survey else self._carry_out)(attempt, letter.task)
                     self._attempt = None
 
     def _open(self, files: contextlib.ExitStack) -> None:
@@ -114,7 +116,9 @@ class Leader:
             for operand, (outline, file) in enumerate(zip(brief.outlines, self._files, strict=True))
         ]
         self._operands = transformed(matrices[0], matrices[-1], brief.options, self._coordinator.threads)
-        if all(self._files):
+        if brief.survey:
+            brief.survey.inform(*self._operands[:2])
+        if all(self._files) and not brief.only_survey:
             self._let_nodes_look()
         cannot_write = brief.witness.differs() if brief.witness else ""
         self._office.tell(letters.Ready(self._term, cannot_read, self._nodes_cannot_read, cannot_write))
@@ -161,6 +165,17 @@ class Leader:
         self._office.tell(letters.Computed(self._term, attempt.number, account))
         while not self._store(self._await(letters.Store), task, values):
             pass
+
+    def _survey(self, attempt: _Attempt, task: Task) -> None:
+        rows, layout, survey = slice(task.depth.start, task.depth.stop), self._brief.layout, None
+        room = layout.budget(layout.nodes, self._brief.options.memory).master
+        for share, so_far in survey_in_steps(*self._operands[:2], rows, room):
+            attempt.share, survey = share, so_far
+            self.check_wanted()
+        notes = tuple(list(file.notes) if file else [] for file in self._files)
+        account = Account(self._office.now(), attempt.tally, {}, "", [], Undefined(), notes, 0.0, survey)
+        self._office.tell(letters.Computed(self._term, attempt.number, account))
+        self._store(self._await(letters.Store), task, np.empty((0, 0)))
 
     def _store(self, order: letters.Store, task: Task, values: np.ndarray) -> bool:
         """If the place cannot be written, rank 0 asks for the values instead."""

@@ -1,6 +1,7 @@
 """One whole product on rank 0, on one group or on several."""
 
 import contextlib
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,7 +10,7 @@ from hpcbpx.dispatch.membership import count_groups
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.groups.books import Books
 from hpcbpx.engine.groups.brief import Brief, Outline
-from hpcbpx.engine.groups.destination import Sums, Tiles
+from hpcbpx.engine.groups.destination import Sums, Surveys, Tiles
 from hpcbpx.engine.groups.dispatch_run import DispatchRun, Errand
 from hpcbpx.engine.groups.layouts import largest_tile, prepare
 from hpcbpx.engine.product import Product, Progress
@@ -26,6 +27,8 @@ from hpcbpx.options import Options
 from hpcbpx.plan.layout import Layout
 from hpcbpx.plan.tiling import Symmetry
 from hpcbpx.plan.work import Shape
+from hpcbpx.statistics.base import Transformed
+from hpcbpx.statistics.survey import Survey, survey_in_steps
 from hpcbpx.statistics.transform import transformed
 from hpcbpx.statistics.undefined import Undefined
 
@@ -114,12 +117,19 @@ class GroupedProduct:
         if isinstance(sink, ResultFile) and sink.finished:
             return
         errand = self._errand(sink)
+        destination = errand.destination
+        assert not isinstance(destination, Surveys)
+        if isinstance(destination, Sums) and isinstance(self._transformed[0], Transformed):
+            with self.phase("read"):
+                survey = self._survey(errand)
+            survey.inform(*self._transformed)
+            errand = replace(errand, brief=replace(errand.brief, survey=survey if survey.columns else None))
         run = DispatchRun(post, coordinator.link.now, coordinator.terms, errand, self._books, self._say)
         run.play(on_progress)
         coordinator.catch_up()  # a rank that fails outside its group tells only rank 0
         self._silent_masters, self._bytes_moved = run.silent_masters, post.bytes_moved - before
         with self.phase("write"):
-            self._books.undefined |= errand.destination.close()
+            self._books.undefined |= destination.close()
 
     def report(self) -> dict[str, Any]:
         state, seconds = self._coordinator.scheduler.state, self._coordinator.link.now() - self._began
@@ -162,6 +172,21 @@ class GroupedProduct:
         return Errand(
             self._operands, groups, brief, destination, arithmetic.symbol_type, arithmetic.result_type, room
         )
+
+    def _survey(self, errand: Errand) -> Survey:
+        """The groups share it, unless its data would pass through rank 0 anyway."""
+        coordinator, surveys = self._coordinator, Surveys(self.shape)
+        if not all(errand.brief.files):
+            steps = survey_in_steps(*self._transformed, slice(0, self.shape.depth), self._room)
+            return deque(steps, maxlen=1).pop()[1]
+        assert coordinator.post is not None
+        errand = replace(errand, brief=replace(errand.brief, only_survey=True), destination=surveys)
+        books = Books(self._groups, Tally())  # the report tells only of the product's tasks
+        DispatchRun(coordinator.post, coordinator.link.now, coordinator.terms, errand, books, self._say).play(
+            None
+        )
+        assert surveys.total is not None
+        return surveys.total
 
     def _destination(self, sink: Sink, entries: int) -> Tiles | Sums:
         symmetry = self.setting.symmetry
