@@ -125,6 +125,6 @@ $(CONDA_OPENMPI):
 
 # Each "name>=version" in pyproject.toml becomes "name==version".
 .venv-oldest/.ready: pyproject.toml | $(OLDEST)
-	sed -n '/^dependencies/,/^test/s/.*"\(.*\)>=\(.*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
+	sed -n '/^dependencies/,/^test/s/.*"\([^"]*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
 	$(OLDEST) -m pip install -q -c .venv-oldest/bounds.txt -e '.[mpich,test]'
 	@touch $@
