@@ -27,7 +27,7 @@ Record = dict[str, Any]
 
 def _real_rows(name: str, args: argparse.Namespace, message_seconds: float) -> Iterator[Record]:
     chosen = real.LAUNCHES[name].shrunk(_QUICK if args.quick else 1)
-    host = real.throttled_host(message_seconds)
+    host = real.Host.measure(message_seconds, args.out)
     runs = real.run(chosen, args.repeats, args.out / "logs" / f"groups-{name}.log")
     for variant in chosen.variants:
         own = [run for run in runs if run["variant"] == variant.name]
@@ -39,7 +39,7 @@ def _real_rows(name: str, args: argparse.Namespace, message_seconds: float) -> I
             "variant": variant.name,
             "groups": variant.groups,
             "rank_0_share": (row["rank_0_link_bytes"] + row["rank_0_file_bytes"]) / chosen.matrix_bytes,
-            "predicted": real.predict(chosen, variant, host) if variant.groups > 1 else None,
+            "predicted": host.predict(chosen, variant) if variant.groups > 1 else None,
             "runs": own,
         }
 

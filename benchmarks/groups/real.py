@@ -2,9 +2,11 @@
 
 import json
 import os
+import statistics
 import sys
 import tempfile
 import timeit
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -114,19 +116,36 @@ def run(chosen: Launch, repeats: int, log: Path) -> list[dict[str, Any]]:
     return runs
 
 
-def throttled_host(message_seconds: float) -> Machine:
-    """From NumPy's rate and a copy, so that no time of a real run enters a prediction."""
-    square = np.ones((2048, 2048))
-    with threadpool_limits(1):
-        seconds = min(timeit.repeat(lambda: square @ square, number=1, repeat=3))
-    flops, copying = 2 * len(square) ** 3 / seconds, copy_rate()
-    return Machine(SHARE * flops, copy_rate=SHARE * copying, message_seconds=message_seconds / SHARE)
+@dataclass(frozen=True)
+class Host:
+    """A throttled host's speeds. They come from NumPy alone, so no time of a real run enters a prediction."""
+
+    machine: Machine
+    disk_rate: float
+
+    @classmethod
+    def measure(cls, message_seconds: float, folder: Path) -> "Host":
+        square = np.ones((2048, 2048))
+        with threadpool_limits(1), tempfile.TemporaryDirectory(dir=folder) as scratch:
+            flops = 2 * len(square) ** 3 / _median_seconds(lambda: square @ square)
+            np.save(path := Path(scratch, "wide.npy"), np.tile(square, 4))
+            # As for a tile, some columns of a file come from the page cache into fresh memory.
+            part = np.s_[:, : 2 * len(square)]
+            reading = 2 * square.nbytes / _median_seconds(lambda: np.array(np.load(path, "r")[part]))
+        machine = Machine(
+            SHARE * flops, copy_rate=SHARE * copy_rate(), message_seconds=message_seconds / SHARE
+        )
+        return cls(machine, SHARE * reading)
+
+    def predict(self, chosen: Launch, variant: Variant) -> float:
+        machine = replace(self.machine, bandwidth=chosen.bits_per_second / 8)
+        case = Case(
+            chosen.shape, Floats(np.dtype(float)), (1,) * chosen.nodes, 1 << 32, machine, self.disk_rate
+        )
+        case = replace(case, read_on_nodes=True, files_use_links=False)
+        day = tuple(map(NodeSpeed, chosen.speeds(variant)))
+        return GroupRun(case, Options(groups=variant.groups, tolerate=1), day).play().outcome.seconds
 
 
-def predict(chosen: Launch, variant: Variant, host: Machine) -> float:
-    """The hosts' file system is this machine's page cache, so only copying limits it."""
-    machine = replace(host, bandwidth=chosen.bits_per_second / 8)
-    sizes, arithmetic = (1,) * chosen.nodes, Floats(np.dtype(float))
-    case = Case(chosen.shape, arithmetic, sizes, 1 << 32, machine, read_on_nodes=True, files_use_links=False)
-    day = tuple(map(NodeSpeed, chosen.speeds(variant)))
-    return GroupRun(case, Options(groups=variant.groups, tolerate=1), day).play().outcome.seconds
+def _median_seconds(work: Callable[[], object]) -> float:
+    return statistics.median(timeit.repeat(work, number=1, repeat=5))

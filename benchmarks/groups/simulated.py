@@ -1,5 +1,6 @@
 """Large clusters in virtual time, with the real dispatcher and every group's real scheduler."""
 
+import math
 import pickle
 import random
 import statistics
@@ -35,6 +36,8 @@ class Cluster:
     file_system_rate: float = 500e9
     loses_master: bool = False
     """One of the nodes that die is sure to hold a master."""
+    disk_rate: float = math.inf
+    """At which one rank reads and writes files, if its link is not the limit."""
 
 
 CLUSTERS = {
@@ -42,7 +45,8 @@ CLUSTERS = {
     "256": Cluster("256", 256),
     "1024": Cluster("1,024", 1024),
     "64-master": Cluster("64, and the dead node holds a master", 64, loses_master=True),
-    "1024-files": Cluster("1,024, on a file system of 100 GB/s", 1024, 100e9),
+    "64-ranks": Cluster("64, whose ranks read 2 GB/s", 64, disk_rate=2e9),
+    "256-files": Cluster("256, on a file system of 50 GB/s", 256, 50e9),
 }
 
 
@@ -67,6 +71,7 @@ def case_of(cluster: Cluster, message_seconds: float, divisor: int = 1) -> Case:
         (1,) * cluster.nodes,
         MEMORY,
         machine,
+        cluster.disk_rate,
         read_on_nodes=True,
         file_system_rate=cluster.file_system_rate,
     )

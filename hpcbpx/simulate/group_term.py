@@ -76,7 +76,7 @@ class _GroupMeter(Meter):
         self.spend(end - self.now())
 
     def _through(self, pipe: Pipe, window: int, start: float, size: float, speed: float) -> float:
-        rate = min(self._disk_rate, self._link_rate, speed * self._machine.copy_rate)
+        rate = min(self._link_rate, speed * min(self._disk_rate, self._machine.copy_rate))
         return max(pipe.carry(start, size, rate), self._links[window].carry(start, size, rate))
 
     def _obey(self, rank: int, commands: list[Command]) -> None:
