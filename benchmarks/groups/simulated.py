@@ -5,13 +5,14 @@ import pickle
 import random
 import statistics
 import time
+from collections.abc import Callable
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
+from typing import Any
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.scale import Stopwatch
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.plan.work import Shape
@@ -100,6 +101,23 @@ def play(case: Case, seed: int, loses_master: bool = False) -> Row:
     day = bad_day(len(case.node_sizes), seed, loses_master)
     played = GroupRun(case, OPTIONS, day).play()
     return Row(played, ideal_seconds(case, day), estimate(case, OPTIONS, day).seconds)
+
+
+@dataclass
+class Stopwatch:
+    """Adds up the CPU time of the simulated network and workers, which is not the master's."""
+
+    seconds: float = 0.0
+
+    def around(self, method: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any) -> Any:
+            start = time.thread_time()
+            try:
+                return method(*arguments)
+            finally:
+                self.seconds += time.thread_time() - start
+
+        return timed
 
 
 def measure_message_seconds(repeats: int, divisor: int) -> float:

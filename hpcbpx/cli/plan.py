@@ -101,7 +101,7 @@ def run(args: argparse.Namespace) -> int:
     options = options_from(args)
     past = read_report(args.speeds_from) if args.speeds_from else None
     case = _case(args, options, past)
-    days = _stragglers(args, options, past, len(case.node_sizes))
+    days = _stragglers(args, options, past, case)
     plan_limits.check_request(case, options, args.full)
     skipped = {} if args.scheme else plan_limits.left_out(case, options, args.full)
     schemes = [args.scheme] if args.scheme else [name for name in SCHEMES if name not in skipped]
@@ -187,13 +187,21 @@ def _node_sizes(args: argparse.Namespace, past: PastRun | None) -> tuple[int, ..
     return (ranks,) * count("--nodes", args.nodes, most=plan_limits.MOST_NODES)
 
 
-def _stragglers(args: argparse.Namespace, options: Options, past: PastRun | None, nodes: int) -> Stragglers:
+def _stragglers(args: argparse.Namespace, options: Options, past: PastRun | None, case: Case) -> Stragglers:
+    nodes = len(case.node_sizes)
     if past:
         speeds = {
             index: 1.0 if node.state == "idle" else node.speed if node.state in ("ok", "slow") else 0.0
             for index, node in enumerate(past.nodes)
         }
-        return given(speeds, nodes, printable(f"the speeds in {args.speeds_from}"))
+        links = {
+            index: min(node.slow_link / case.machine.bandwidth, 1.0)
+            for index, node in enumerate(past.nodes)
+            if node.slow_link
+        }
+        # A node may have had no time to show its speed, if its pieces came slowly.
+        speeds |= {index: 1.0 for index in links if past.nodes[index].state == "slow" and not speeds[index]}
+        return given(speeds, nodes, printable(f"the speeds in {args.speeds_from}"), links)
     if options.straggle:
         listed = ", ".join(f"node {node} at {speed:g}" for node, speed in options.straggle)
         return given(dict(options.straggle), nodes, listed)

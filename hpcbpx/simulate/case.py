@@ -14,7 +14,7 @@ from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.virtual import Machine, virtual_layout
 
 MESSAGE_SECONDS = 3e-4
-"""What a reply costs the master's logic on a small cluster; benchmarks/scale.py measures it."""
+"""What a reply costs the master's logic on a small cluster; benchmarks/groups measures it."""
 
 
 class NodeSpeed(NamedTuple):
@@ -25,6 +25,8 @@ class NodeSpeed(NamedTuple):
     """When it stops for good, as a share of the time that the first round takes at the least."""
     changes: tuple[tuple[float, float], ...] = ()
     """Seconds from the start, in order, and the speed from then on."""
+    link: float = 1.0
+    """The rate of its link, over that of a healthy one."""
 
     @property
     def output(self) -> float:

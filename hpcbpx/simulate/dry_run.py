@@ -97,7 +97,9 @@ def _read_nothing(target: object) -> None:
 def behaviours_of(nodes: Sequence[Node], day: Day, seconds: float) -> dict[int, Behaviour]:
     """By rank. A node's `fails_at` is a share of these seconds."""
     return {
-        rank: Behaviour(own.speed or 1.0, own.fails_at * seconds if own.speed else 0.0, changes=own.changes)
+        rank: Behaviour(
+            own.speed or 1.0, own.fails_at * seconds if own.speed else 0.0, changes=own.changes, link=own.link
+        )
         for node, own in zip(nodes, day, strict=True)
         for rank in node.ranks
     }

@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hpcbpx.plan.layout import Layout
-from hpcbpx.plan.pieces import Block, Piece
-from hpcbpx.protocol.messages import Job, Multiply, Order, Reply
+from hpcbpx.plan.pieces import Block, CodedBlock, Piece
+from hpcbpx.protocol.messages import Job, Load, Multiply, Order, Reply
 from hpcbpx.scheduler.events import Answer, Check, Round
 from hpcbpx.simulate.virtual import Behaviour, Machine, VirtualLink
 
@@ -53,7 +53,8 @@ class Meter(VirtualLink):
     def begin(self, round_: Round) -> None:
         self._round = round_
         self._probed: set[range] = set()
-        for owner in [owner for owner in self._scratch if isinstance(owner, Block | int)]:
+        self._sliced: Counter[Piece] = Counter()
+        for owner in [owner for owner in self._scratch if isinstance(owner, Block | CodedBlock | int)]:
             self._release(owner)
 
     def wait_until(self, time: float) -> None:
@@ -80,9 +81,9 @@ class Meter(VirtualLink):
                 self._last_answer[rank] = size
                 self._hold((rank, order.ticket), self._scale * size)
         super().send(rank, orders, {})
-        for ticket, pack in pieces.items():
-            pack()
-            self._count_packing(self._pieces.pop(), (rank, ticket))
+        for load in (order for order in orders if isinstance(order, Load) and order.ticket in pieces):
+            pieces[load.ticket]()
+            self._count_packing(self._pieces.pop(), load, (rank, load.ticket))
 
     def receive(self, until: float) -> Reply | None:
         if until > self.now():
@@ -120,25 +121,35 @@ class Meter(VirtualLink):
     def _weight(self, rank: int, job: Job) -> float:
         return 1.0 if (rank, job.ticket) in self._seeds else self._scale
 
-    def _count_packing(self, piece: Piece, message: _Message) -> None:
+    def _count_packing(self, piece: Piece, load: Load, message: _Message) -> None:
         plan = self._round.plan
-        size = plan.size_of(piece)
+        whole, size = plan.size_of(piece), load.target.nbytes
         shared = piece.operand == plan.problem.b_operand and not plan.summed
         if shared and self._round.streamed:
             self._seeds.add(message)
             self.seeded += size
         if isinstance(piece, Block):
             width = (plan.problem.shape.rows, plan.problem.shape.columns)[piece.operand]
-            if piece.columns == (range(width),) or piece in self._scratch:
+            if piece.columns == (range(width),) or (piece in self._scratch and not load.is_slice):
                 return
-            if shared:
+            if shared and not load.is_slice:
                 self._hold(piece, size)
                 self.work_through(size)
                 return
         else:
-            self.work_through(self._scale * sum(map(plan.size_of, piece.sources)))
-        self._hold(message, self._scale * size)
-        self.work_through(self._scale * size)
+            self.work_through(self._scale * sum(map(plan.size_of, piece.sources)) * size / whole)
+        copies = 1.0 if shared and load.is_slice else self._scale
+        self.work_through(copies * size)
+        if not load.is_slice:
+            self._hold(message, copies * size)
+            return
+        # A piece is packed for its first slice, and kept until its last has gone.
+        if piece not in self._scratch:
+            self._hold(piece, copies * whole)
+        self._sliced[piece] += size
+        if self._sliced[piece] >= whole:
+            del self._sliced[piece]
+            self._release(piece)
 
     def _hold(self, owner: _Owner, size: float) -> None:
         self._scratch[owner] = self._scratch.get(owner, 0.0) + size

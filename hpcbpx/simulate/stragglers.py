@@ -58,11 +58,13 @@ def modelled(text: str, nodes: int, count: int, seed: int) -> Stragglers:
     return Stragglers(_MODELS[name][2].format(value), days, chance)
 
 
-def given(speeds: Mapping[int, float], nodes: int, description: str) -> Stragglers:
-    """One day, on which the nodes that are not named run at full speed."""
+def given(
+    speeds: Mapping[int, float], nodes: int, description: str, links: Mapping[int, float] | None = None
+) -> Stragglers:
+    """One day, on which the nodes and links that are not named run at full speed."""
     if beyond := [node for node in speeds if node >= nodes]:
         raise InputError(f"cannot make node {beyond[0]} straggle: the nodes are 0 to {nodes - 1}")
-    day = tuple(NodeSpeed(speeds.get(node, 1.0)) for node in range(nodes))
+    day = tuple(NodeSpeed(speeds.get(node, 1.0), link=(links or {}).get(node, 1.0)) for node in range(nodes))
     if not any(own.speed for own in day):
         raise InputError("every node has speed 0, so nothing can finish; leave one running")
     return Stragglers(description, (day,))

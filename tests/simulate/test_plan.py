@@ -71,6 +71,20 @@ def test_files_give_what_their_shapes_give(advice):
     assert advice(f"plan data.h5:/B data.h5:/B {rest}") == gram
 
 
+def test_a_slow_link_in_a_report_is_played(advice):
+    report = json.loads(VERSION_1.read_text())
+    report["node_details"][1] |= {
+        "state": "slow",
+        "speed": 0,
+        "slow_link": True,
+        "link_bytes_per_second": 1e5,
+    }
+    Path("run.json").write_text(json.dumps(report))
+    (row,) = advice("plan --shape 400 600 100 --scheme uncoded --speeds-from run.json")["schemes"]
+    needed = 8 * (400 * 150 + 400 * 100 + 150 * 100)
+    assert row["seconds_with_stragglers"] == pytest.approx(needed / 1e5, rel=0.3)
+
+
 def test_speeds_from_a_report(advice):
     nodes = json.loads(VERSION_1.read_text())["node_details"]
     answer = advice("plan --shape 4000 6000 1000 --scheme uncoded --speeds-from", VERSION_1)

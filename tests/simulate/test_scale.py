@@ -2,22 +2,11 @@ from collections import Counter
 
 import pytest
 
-from benchmarks import scale
 from hpcbpx.options import Options
 from hpcbpx.scheduler.choice import Choice
 from hpcbpx.scheduler.master import Scheduler
 from hpcbpx.simulate.dry_run import dry_run
 from tests.simulate.test_dry_run import UNCODED, case_of, day_of
-
-
-def test_relaying_and_reading_spare_the_master(monkeypatch):
-    monkeypatch.setattr(scale, "COLUMNS", 2048)
-    outcomes = {variant: scale.play(24, variant, "mojette").outcome for variant in scale.VARIANTS}
-    a, b = (8 * scale.DEPTH * width for width in (24 * scale.ROWS_PER_NODE, 2048))
-    assert outcomes["direct"].bytes["sent"] >= a + 24 * b
-    assert outcomes["relay"].bytes["sent"] < outcomes["direct"].bytes["sent"] - 10 * b
-    assert outcomes["read"].bytes["sent"] == 0
-    assert all(outcome.recovered_fraction > 0 for outcome in outcomes.values())
 
 
 def test_reviews_grow_rarer_as_they_grow_dearer(monkeypatch):
