@@ -47,11 +47,13 @@ def _run(name: str, contender: Contender, folder: Path) -> tuple[float, int]:
     """The seconds, and the peak memory. That of `wait4` would begin at this process's own."""
     os.sync()  # or one would pay for writing another's files
     log, peak = folder / f"{RESULT}.txt", 0
+    environment = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}  # an installed package has its bytecode
     with log.open("w") as output:
         start = time.perf_counter()
         process = subprocess.Popen(
             contender.words,
             cwd=folder,
+            env=environment,
             start_new_session=True,
             stdout=output,
             stderr=output,

@@ -8,10 +8,11 @@ import numpy as np
 from hpcbpx.numerics.blocks import chunks
 from hpcbpx.statistics.base import each_in_threads
 
-_CACHED_ENTRIES = 1 << 16
+_CACHED_ENTRIES = 1 << 15
 _WIDEST_PIECE = 512
 _NARROW = 16  # with fewer columns, NumPy is faster going down each of them
 _MODERATE = 2.0**400  # a sum of squares between this and its inverse has neither overflowed nor lost terms
+_LEAST_KEPT = 1 / 16  # of a sum of squares, when the mean's part is subtracted
 _EXACT_INTEGERS = 2**53
 _LOW_BITS = 2**11  # without these, a 64-bit integer is exactly a float64
 
@@ -71,8 +72,28 @@ def _of_panel(panel: np.ndarray, skip_nan: bool) -> Moments:
     height = min(len(panel), _CACHED_ENTRIES // width)
     dtype = np.promote_types(panel.dtype, np.float64)
     scratch = np.empty((height, width), dtype, order="F" if width < _NARROW and dtype.kind == "f" else "C")
-    pieces = (panel[rows] for rows in chunks(len(panel), height))
-    return functools.reduce(Moments.merged, (_of_piece(x, scratch[: len(x)], skip_nan) for x in pieces))
+    head, *pieces = (panel[rows] for rows in chunks(len(panel), height))
+    first = _of_piece(head, scratch[: len(head)], skip_nan)
+    if pieces and dtype.kind == "f" and not skip_nan and first.spread.all():
+        rest = _about_estimate(pieces, first.high, scratch)
+        if rest is not None:
+            return first.merged(rest)
+    return functools.reduce(
+        Moments.merged, (_of_piece(x, scratch[: len(x)], skip_nan) for x in pieces), first
+    )
+
+
+def _about_estimate(pieces: list[np.ndarray], mean: np.ndarray, scratch: np.ndarray) -> Moments | None:
+    """A quicker way, from an estimate of the mean. None if that was so far off that digits were lost."""
+    count, sums, squares = sum(map(len, pieces)), np.zeros_like(mean), np.zeros_like(mean)
+    for piece in pieces:
+        subtract(piece, mean, deviations := scratch[: len(piece)])
+        sums += deviations.sum(axis=0)
+        squares += np.einsum("ij,ij->j", deviations, deviations)
+    centred = squares - sums * (sums / count)
+    if not ((centred > squares * _LEAST_KEPT) & (squares > 1 / _MODERATE) & (squares < _MODERATE)).all():
+        return None
+    return Moments(np.full(len(mean), count), *_two_sum(mean, sums / count), np.sqrt(centred))
 
 
 def _of_piece(cells: np.ndarray, deviations: np.ndarray, skip_nan: bool) -> Moments:

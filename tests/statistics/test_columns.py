@@ -188,6 +188,13 @@ def test_a_pickled_copy_surveys_only_the_columns_that_it_reads():
     assert not source.reads.any()
 
 
+@pytest.mark.parametrize("step", [0, 3, 1e9])
+def test_a_mean_that_shifts_after_the_first_rows(step):
+    x = data((2000, 50))
+    x[500:] += step
+    assert_within_bound(compute(cluster(1), x, statistic="correlation")[0], *[unit(centred(x))] * 2)
+
+
 def test_single_precision_is_centred_in_double_beside_a_double_operand():
     x = data()
     single = x.astype("f4")
