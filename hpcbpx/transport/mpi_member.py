@@ -25,7 +25,7 @@ from hpcbpx.transport.traffic import pause_after
 from hpcbpx.worker.compute import failure_text
 
 _LOOK_SECONDS = 2e-3
-"""Outside any term it looks for letters only this often, so that one group pays nothing for them."""
+"""Outside any term it looks for letters only after so long at rest, so that one group pays nothing."""
 _LEADER_PAUSE = 2e-3
 _DRAINING_SECONDS = 5.0
 _LEAVING_SECONDS = 1.0
@@ -66,7 +66,7 @@ class Member:
     def turn(self) -> float:
         """Returns the longest pause that the link to rank 0 may take."""
         if not (self._services or self._offices or self._draining):
-            if (now := time.monotonic()) > self._looked + _LOOK_SECONDS:
+            if (now := time.monotonic()) > max(self._looked, self._home.last_event) + _LOOK_SECONDS:
                 self._looked = now
                 self._read_letters()
             return 0.0 if self._services or self._offices else math.inf

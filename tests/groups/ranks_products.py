@@ -103,6 +103,16 @@ def a_stuck_group_is_not_waited_for(cluster):
     assert 0 not in {tile["group"] for tile in accepted(cluster)}
 
 
+def a_product_fails_with_its_last_group(cluster):
+    a = np.ones((60, 200))
+    with (
+        pytest.warns(UserWarning, match="going on after a failure in group") as warned,
+        pytest.raises(hpcbpx.RunError, match="every group has failed") as raised,
+    ):
+        cluster.multiply(a, a + 1, straggle=dict.fromkeys(range(6), 0), timeout=1)
+    assert "node 5 (" in " ".join([str(raised.value), *(str(each.message) for each in warned)])
+
+
 def statistics(cluster):
     for shape in ((60, 90), (4000, 6)):
         x = 1e6 + rng.standard_normal(shape)
@@ -183,6 +193,7 @@ CASES = [
     only_the_total_of_integers_must_fit,
     each_group_decodes_its_own_losses,
     a_stuck_group_is_not_waited_for,
+    a_product_fails_with_its_last_group,
     statistics,
     statistics_of_deep_files_stay_away_from_rank_0,
     relationship_in_tiles,

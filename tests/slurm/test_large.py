@@ -38,9 +38,9 @@ def test_a_groups_master_is_killed(slurm, problem, library):
 
 def test_a_job_that_loses_rank_0_goes_on_from_its_tiles(slurm, problem):
     job = submit(slurm, problem, "mpich")
+    wait_for(lambda: problem.journal.exists() and b"placed" in problem.journal.read_bytes(), "a stored tile")
     slurm.strike(problem, SIGKILL, 0)
     wait_for(lambda: job.field("Restarts") == "1", "the requeue", pause=0.2)
-    slurm.run("scontrol", "update", f"JobId={job.number}", "StartTime=now")
     assert job.wait() == COMPLETED
     problem.assert_solved()
     assert "resuming from the checkpoint" in problem.log()

@@ -1,6 +1,7 @@
 """Carry out the dispatcher's commands on rank 0, and tell it what the groups' masters write."""
 
 import pickle
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import cast
@@ -130,8 +131,8 @@ class DispatchRun:
             case letters.Failed(error=InputError() as error):
                 raise error
             case letters.Failed(error=error):
-                reason = f"group {group}, under rank {term.master}: {_last_words(error)}"
-                self._say(reason, f"{reason}; the others took over its work")
+                words = _last_words(error, self._errand.groups[group].first_node)
+                reason = f"group {group}, under rank {term.master}: {words}"
                 event = events.Failed(*about, reason, isinstance(error, RunError))
             case letters.Beat() as beat if attempt:
                 attempt.beat = beat
@@ -148,6 +149,8 @@ class DispatchRun:
                 self._cannot_write(group, stored.trouble)
                 self._order_storing(stored.attempt)
         self._tell(event)
+        if isinstance(event, events.Failed):
+            self._say("failure", f"going on after a failure in {event.reason}")
 
     def _on_ready(self, group: int, ready: letters.Ready) -> None:
         brief, notes = self._errand.brief, self._books.groups[group]
@@ -266,6 +269,8 @@ class DispatchRun:
         return {rank for group in self.dispatcher.groups for rank in group.silent}
 
 
-def _last_words(error: Exception | str) -> str:
-    """A RunError's message comes before its tracebacks, and a traceback ends with its cause."""
-    return str(error.args[0]) if isinstance(error, Exception) else error.splitlines()[-1]
+def _last_words(error: Exception | str, first_node: int) -> str:
+    """A traceback ends with its cause. A RunError's message numbers the nodes within the group."""
+    if isinstance(error, str):
+        return error.splitlines()[-1]
+    return re.sub(r"(?<=node )\d+(?= \()", lambda found: str(first_node + int(found[0])), error.args[0])
