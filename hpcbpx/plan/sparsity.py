@@ -10,7 +10,7 @@ from hpcbpx.plan.pieces import A, B, Block, Piece
 from hpcbpx.plan.work import Cell, Densities, Plan, Problem, Shape, work_of
 
 SPARSE_BELOW = 0.15
-"""A little above this density, a GEMM of the dense blocks is as quick as the sparse kernels."""
+"""From about this density on, a GEMM of the dense blocks is as quick as the sparse kernels."""
 SMALL_PRODUCT = 1 << 30
 """A GEMM does this many multiplications in less time than it takes to load the sparse kernels."""
 SMALL_OPERAND = 1 << 22
