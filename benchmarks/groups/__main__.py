@@ -67,10 +67,11 @@ def _targets(measured: list[Record], played: list[Record]) -> Iterator[tuple[str
             share = row["rank_0_share"]
             text = f"With two groups, rank 0 moves at most {MOST_THROUGH_RANK_0:.0%} of the bytes"
             yield text, f"{share:.2%}", share <= MOST_THROUGH_RANK_0
-    race = [row for row in measured if row["row"] == "narrow"]
-    for row in race[:-1]:
-        gain = row["seconds"] / race[-1]["seconds"]
-        yield f"At least {LEAST_GAIN} times as fast as {row['variant']}", number(gain), gain >= LEAST_GAIN
+    grouped = {row["row"]: row["seconds"] for row in measured if row["groups"] > 1}
+    for row in (row for row in measured if row["groups"] == 1):
+        gain = row["seconds"] / grouped[row["row"]]
+        text = f"{row['hosts']}: at least {LEAST_GAIN} times as fast as {row['variant']}"
+        yield text, f"{gain:.3f}", gain >= LEAST_GAIN
     for row in played:
         ratio = statistics.median(row["ratios"])
         text = f"{row['cluster']} (simulated): at most {MOST_OVER_IDEAL} times the ideal"

@@ -63,13 +63,10 @@ class Launch:
         return replace(self, shape=Shape(*(x // divisor for x in (shape.depth, shape.rows, shape.columns))))
 
 
+RACE = (Variant("one group", 1), Variant("one group, --read-on nodes", 1, "nodes"), Variant("3 groups", 3))
 LAUNCHES = {
-    "narrow": Launch(
-        12,
-        250_000_000,
-        Shape(4096, 4096, 4096),
-        (Variant("one group", 1), Variant("one group, --read-on nodes", 1, "nodes"), Variant("3 groups", 3)),
-    ),
+    "250mbit": Launch(12, 250_000_000, Shape(4096, 4096, 4096), RACE),
+    "100mbit": Launch(12, 100_000_000, Shape(4096, 4096, 4096), RACE),
     "six": Launch(
         6,
         10**9,
