@@ -8,12 +8,14 @@ The status is 1 if a prediction misses its target. docs/planning.md has the meth
 """
 
 import argparse
+import itertools
 import json
 import math
 import sys
 import tempfile
 import timeit
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -139,33 +141,37 @@ def one_core(results: Results) -> Machine:
     return Machine(max(rates), copying, copy_rate=copying, message_seconds=MESSAGE_SECONDS)
 
 
-def throttled(day: str, limit: float) -> Day:
+def throttled(day: str, link: str, limit: float) -> Day:
     moves = range(1, _MOVES) if day == "moving" else ()
     later = [(move * cases.move_period(limit), cases.shares(day, cases.NODES, move)) for move in moves]
+    master, *rates = [1] * (1 + cases.NODES) if link == cases.SHARED else cases.rates(link, day, cases.NODES)
     return tuple(
-        NodeSpeed(share, changes=tuple((time, shares[node]) for time, shares in later))
-        for node, share in enumerate(cases.shares(day, cases.NODES))
+        NodeSpeed(share, changes=tuple((time, shares[node]) for time, shares in later), link=rate / master)
+        for node, (share, rate) in enumerate(zip(cases.shares(day, cases.NODES), rates, strict=True))
     )
 
 
 def compare_times(results: Results, machine: Machine) -> Iterator[Comparison]:
     """Every throttled row of a scheme that finished, but those with a resident A, which `plan` lacks."""
-    for name in cases.SHAPES:
-        shape = results.shape(name)
+    for link, name, day in itertools.product(cases.LINKS, cases.SHAPES, cases.DAYS):
+        shape, is_shared = results.shape(name), link == cases.SHARED
+        linked = machine if is_shared else replace(machine, bandwidth=cases.RATES[link] / 8)
         sizes = Shape(shape.depth, shape.rows, shape.columns)
-        case = Case(sizes, Floats(np.dtype(float)), (1,) * cases.NODES, 1 << 40, machine, gram=shape.gram)
-        for day in cases.THROTTLED_DAYS:
-            for contender, summary in results.rows(name, day).items():
-                ours = CONTENDERS[contender]
-                if (ours.player, ours.data, summary.status) != ("ours.OnCluster", RANK_0, "ok"):
-                    continue
-                if ours.first_only:  # The planner does not count the cost of fresh pages.
-                    continue
-                # All ranks were on one host, where nodes do not relay.
-                chosen: dict[str, Any] = {"relay": "off", **ours.settings["options"]}
-                speeds = throttled(day, results.limit(name, day, contender) or 0.0)
-                seconds = dry_run(case, Options(**chosen), speeds, full=True).seconds
-                yield Comparison(f"{name} {day} {contender}", "seconds", seconds, summary.best, TIME_ERROR)
+        case = Case(sizes, Floats(np.dtype(float)), (1,) * cases.NODES, 1 << 40, linked, gram=shape.gram)
+        for contender, summary in results.rows(name, day, link).items() if day != cases.UNTHROTTLED else ():
+            ours = CONTENDERS[contender]
+            if (ours.player, ours.data, summary.status) != (
+                "ours.OnCluster",
+                RANK_0,
+                "ok",
+            ) or ours.first_only:
+                continue
+            # On shared memory all ranks were on one host, where nodes do not relay.
+            chosen: dict[str, Any] = {"relay": "off" if is_shared else "auto", **ours.settings["options"]}
+            speeds = throttled(day, link, results.limit(name, day, contender) or 0.0)
+            seconds = dry_run(case, Options(**chosen), speeds, full=True).seconds
+            label = f"{name} {day} {contender}" + f" {link}" * (not is_shared)
+            yield Comparison(label, "seconds", seconds, summary.best, TIME_ERROR)
 
 
 def comparisons(args: argparse.Namespace) -> Iterator[Comparison]:

@@ -29,6 +29,10 @@ def test_a_folder_with_nothing_to_compare_is_no_pass(tmp_path, capsys, monkeypat
 
 
 def test_the_moving_straggler_moves():
-    day = planner.throttled("moving", 3.0)
+    day = planner.throttled("moving", "shared", 3.0)
     assert [fate.speed for fate in day] == pytest.approx([0.25, 0.05, 0.25, 0.25, 0.25, 0.25])
     assert day[2].changes[:2] == ((1.0, pytest.approx(0.05)), (2.0, 0.25))
+
+
+def test_one_link_is_slow_on_its_day():
+    assert [fate.link for fate in planner.throttled("slow-link", "1gbit", 3.0)] == [1, 0.1, 1, 1, 1, 1]
