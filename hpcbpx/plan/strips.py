@@ -19,8 +19,8 @@ from hpcbpx.plan.work import Plan, Problem, Role, Share, Stripe, numbered
 # More bands skip more of a Gram matrix, but a node's share of each must still make a wide GEMM.
 _BAND_WIDTH_PER_NODE = 256
 _MOST_BANDS = 8
-# The sparse kernel skips half of a diagonal block by itself, and is quicker on long rows.
-_LONE_SPARSE_BAND_WIDTH = 2000
+# BLAS and the sparse kernel skip half of a diagonal block by themselves, and are quicker on wide blocks.
+_LONE_BAND_WIDTH = 2000
 
 
 def strip_plan(problem: Problem, code: Code, placements: Placements, tolerate: int) -> Plan:
@@ -31,8 +31,8 @@ def strip_plan(problem: Problem, code: Code, placements: Placements, tolerate: i
     bands: list[range] = []
     if problem.gram:
         count = shape.rows // (_BAND_WIDTH_PER_NODE * max(2, len(problem.node_sizes)))
-        if problem.is_sparse and problem.node_sizes == (1,):
-            count = shape.rows // _LONE_SPARSE_BAND_WIDTH
+        if problem.node_sizes == (1,) and (problem.is_sparse or not problem.arithmetic.exact):
+            count = shape.rows // _LONE_BAND_WIDTH
         bands = cut(range(shape.rows), min(max(count, 1), _MOST_BANDS))
         stripes: list[Stripe] = []
         for band in bands:

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from hpcbpx import InputError
 from hpcbpx.io.operands import open_operand
+from hpcbpx.numerics import tabulated
 from hpcbpx.statistics.pairs import PairCounts
 from tests.engine.virtual import cluster
 from tests.io.genotypes import genotypes, write_bed
@@ -37,6 +38,23 @@ def test_it_follows_the_definition_while_a_node_is_lost(tmp_path, missing, how):
             np.testing.assert_allclose(c, relationship(counts), atol=1e-13)
             assert (c == c.T).all()
             assert report["recovered_fraction"] > 0
+
+
+def test_sums_are_looked_up_also_against_coded_blocks(monkeypatch):
+    for name in ("_LEAST_TERMS", "_LEAST_CODED", "_LEAST_OTHER", "_LEAST_GRAM"):
+        monkeypatch.setattr(tabulated, name, 2)
+    look_up, against_few = tabulated.look_up, set()
+
+    def noting(coded, other, *rest):
+        against_few.add(tabulated.has_few_values(other))
+        return look_up(coded, other, *rest)
+
+    monkeypatch.setattr(tabulated, "look_up", noting)
+    counts = genotypes((130, 150), 0.01)
+    c, report = kinship(cluster(4, dead=[1]), counts)
+    np.testing.assert_allclose(c, relationship(counts), atol=1e-13)
+    assert report["recovered_fraction"] > 0
+    assert against_few == {True, False}
 
 
 def test_two_cohorts_share_their_frequencies(tmp_path):
