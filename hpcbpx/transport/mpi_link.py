@@ -228,6 +228,8 @@ class WorkerLink:
         self._notified = self._last_applied = self._least_pause = 0.0
         self._rank = comm.rank
         self.last_event = time.monotonic()
+        self.before_leaving: Callable[[], None] | None = None
+        """Runs before the answer to `Stop`, after which the master counts on a prompt MPI_Finalize."""
 
     def serve(self, meanwhile: Callable[[], float] | None = None) -> Exception | None:
         """Obey the master until it says stop. Returns the error that it sent along.
@@ -355,6 +357,8 @@ class WorkerLink:
                 case Interrupt():
                     self._interrupted.set()
                 case Reply():
+                    if self.before_leaving and self._logic.stop and command.ticket == self._logic.stop.ticket:
+                        self.before_leaving()
                     self._answer(command)
 
     def _transfer(self, job: Load | Forward) -> None:

@@ -26,7 +26,9 @@ from hpcbpx.worker.compute import failure_text
 
 _LOOK_SECONDS = 2e-3
 """Outside any term it looks for letters only after so long at rest, so that one group pays nothing."""
-_LEADER_PAUSE = 2e-3
+_ASIDE_SECONDS = 0.02
+"""In a term, rank 0's orders and letters that nobody waits for may lie this long. Each look costs time."""
+_LEADER_PAUSE_RANGE = (1e-3, 0.02)
 _DRAINING_SECONDS = 5.0
 _LEAVING_SECONDS = 1.0
 # A lost rank can keep requests pending for ever, and their buffers must live as long.
@@ -62,27 +64,28 @@ class Member:
         self._draining: dict[Office, float] = {}
         self._newest: letters.Term | None = None
         self._looked = self._called = 0.0
+        home.before_leaving = self._leave
 
     def turn(self) -> float:
         """Returns the longest pause that the link to rank 0 may take."""
+        now = time.monotonic()
         if not (self._services or self._offices or self._draining):
-            if (now := time.monotonic()) > max(self._looked, self._home.last_event) + _LOOK_SECONDS:
-                self._looked = now
+            if now > max(self._looked, self._home.last_event) + _LOOK_SECONDS:
                 self._read_letters()
             return 0.0 if self._services or self._offices else math.inf
         self._drain()
-        if self._offices:
+        if not self._is_in_term():
             self._attend(0.0)
-            self._serve_leaders()
-            return 0.0
-        rests_here = any(
-            service.link.last_event > self._home.last_event for service in self._services.values()
-        )
-        self._attend(math.inf if rests_here else 0.0)
-        return 0.0 if rests_here else math.inf
+            return math.inf
+        while self._is_in_term() and time.monotonic() < now + _ASIDE_SECONDS:
+            if self._offices:
+                self._serve_leaders()
+            else:
+                self._attend(math.inf)
+        return 0.0
 
-    def leave(self) -> None:
-        """Rank 0 has stopped this rank. Let its last term end too, so that MPI is left with no message."""
+    def _leave(self) -> None:
+        """Rank 0 says stop. Let the last term end first, so that MPI is left with no message."""
         deadline = time.monotonic() + _LEAVING_SECONDS
         self._read_letters()
         while self._is_engaged() and time.monotonic() < deadline:
@@ -90,18 +93,24 @@ class Member:
                 if not office.is_deposed:
                     office.take(letters.Depose(term, given_up=False))
             if self.turn():
-                time.sleep(_LEADER_PAUSE / 4)
+                time.sleep(_LOOK_SECONDS)
         for term in list(self._services):
             _unfinished.append(self._quit(term))
         if self._offices or self._draining or self._post.is_busy:
             _unfinished.append(self)
+
+    def _is_in_term(self) -> bool:
+        """Whether a group has had more recent use for this rank than rank 0."""
+        since = self._home.last_event
+        return bool(self._offices) or any(each.link.last_event > since for each in self._services.values())
 
     def _is_engaged(self) -> bool:
         return bool(self._offices or self._draining) or self._newest in self._services
 
     def _attend(self, pause: float) -> None:
         """Read the letters, and give each link a turn. The link that was busy last takes the pause."""
-        self._read_letters()
+        if time.monotonic() > self._looked + _ASIDE_SECONDS / 4:
+            self._read_letters()
         for office in self._offices.values():
             office.beat()
         services = sorted(self._services.items(), key=lambda pair: pair[1].link.last_event)
@@ -116,9 +125,15 @@ class Member:
             time.sleep(min(pause, self._post.pause()))
 
     def _serve_leaders(self) -> None:
+        if is_hurried := any(office.awaits_letter for office in self._offices.values()):
+            self._read_letters()
+        self._attend(0.0)
         offices = list(self._offices.values())
         active = max([self._called, *(service.link.last_event for service in self._services.values())])
-        pause = min(pause_after(time.monotonic() - active, _LEADER_PAUSE), self._post.pause())
+        shortest, longest = _LEADER_PAUSE_RANGE
+        pause = max(pause_after(time.monotonic() - active, longest), shortest)
+        if is_hurried:
+            pause = min(pause, self._post.pause())
         for office in offices:
             if office.turn(pause if office is offices[-1] else 0.0):
                 self._called = time.monotonic()
@@ -134,6 +149,7 @@ class Member:
                 _unfinished.append(office)
 
     def _read_letters(self) -> None:
+        self._looked = time.monotonic()
         for letter in self._post.poll():
             term = letter.term
             if isinstance(letter, letters.Join):

@@ -29,6 +29,9 @@ if TYPE_CHECKING:
     from hpcbpx.engine.groups.leader import Leader
 
 
+_PAUSE_SHARE, _LEAST_PAUSE = 1 / 128, 3e-3
+
+
 class _Woken(Exception):
     """Breaks off the wait for a reply."""
 
@@ -53,12 +56,14 @@ class Office:
         self.is_over = False
         """The leader's thread has ended. Its workers' last answers may still come."""
         self.is_deposed = False
-        self.inbox: queue.SimpleQueue[letters.Letter] = queue.SimpleQueue()
+        self.awaits_letter = False
+        self._inbox: queue.SimpleQueue[letters.Letter] = queue.SimpleQueue()
         self._post = post
         self._attend = attend
         self._withdrawn = -1
         self._leader: Leader | None = None
         self._beaten = 0.0
+        self._last_letter = self.now()
         self._calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[tuple[Any, Exception | None]] = queue.SimpleQueue()
         self._held: dict[int, list[Callable[[], None]]] = {}
@@ -84,7 +89,8 @@ class Office:
             self.is_deposed = True
         elif isinstance(letter, letters.Withdraw):
             self._withdrawn = letter.attempt
-        self.inbox.put(letter)
+        self._inbox.put(letter)
+        self._last_letter = self.now()
 
     def turn(self, pause: float) -> bool:
         """Make the leader's next call, if it comes within the pause. Returns whether it did."""
@@ -120,7 +126,9 @@ class Office:
         for rank in [rank for rank in self._held if not self._post.is_sending_to(rank)]:
             for send in self._held.pop(rank):
                 send()
-        self._attend(pause)
+        # Polling takes time from this rank's own worker, and the longer a task the less a delay counts.
+        least = min(_PAUSE_SHARE * (self.now() - self._last_letter), _LEAST_PAUSE)
+        self._attend(pause and max(pause, least))
         if self._leader and self.is_unwanted(self._leader.attempt):
             raise _Woken
 
@@ -139,6 +147,12 @@ class Office:
 
     def is_unwanted(self, attempt: int | None) -> bool:
         return self.is_deposed or (attempt is not None and attempt <= self._withdrawn)
+
+    def next_letter(self) -> letters.Letter:
+        self.awaits_letter = True
+        letter = self._inbox.get()
+        self.awaits_letter = False
+        return letter
 
     def send(self, rank: int, orders: list[Order], *rest: Any) -> None:
         self._call(self._send_or_hold, rank, partial(self._link.send, rank, orders, *rest))

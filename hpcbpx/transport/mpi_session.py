@@ -108,7 +108,6 @@ class Session:
             try:
                 return self._worker.serve(member.turn)
             finally:
-                member.leave()
                 self._file.close()
 
     def stop(self, patience: float, error: Exception | None = None) -> list[int]:

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import queue
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -39,7 +38,8 @@ class Office(Link, Protocol):
 
     term: letters.Term
     is_deposed: bool
-    inbox: "queue.SimpleQueue[letters.Letter]"
+
+    def next_letter(self) -> letters.Letter: ...
 
     def is_unwanted(self, attempt: int | None) -> bool: ...
 
@@ -97,7 +97,7 @@ class Leader:
             with contextlib.suppress(_Unwanted):
                 self._open(cleanup)
             while not self._office.is_deposed:
-                if isinstance(letter := self._office.inbox.get(), letters.Assign):
+                if isinstance(letter := self._office.next_letter(), letters.Assign):
                     self._attempt = attempt = _Attempt(
                         letter.attempt, Tally(most_entries=self._timeline_room)
                     )
@@ -207,7 +207,7 @@ class Leader:
     def _await(self, kind: type[Expected]) -> Expected:
         """Rank 0 withdraws an attempt before it assigns the next, so no assignment is passed over here."""
         while True:
-            if isinstance(letter := self._office.inbox.get(), letters.Withdraw | letters.Depose):
+            if isinstance(letter := self._office.next_letter(), letters.Withdraw | letters.Depose):
                 self.check_wanted()
             elif isinstance(letter, kind):
                 return letter
