@@ -46,10 +46,12 @@ def test_peak_memory_follows_the_block(tmp_path):
         group["indptr"] = np.arange(SHAPE[0] + 1) * (SHAPE[1] // 2)
         group["indices"] = np.tile(np.arange(0, SHAPE[1], 2), SHAPE[0])
         group["data"] = np.full(ones.size // 2, 2.0)
-    specs = [tmp_path / "a.npy", f"{path}:plain", f"{path}:packed", f"{path}:sparse"]
+    np.savez_compressed(tmp_path / "a.npz", ones)
+    (tmp_path / "a.csv").write_text(("1," * (SHAPE[1] - 1) + "1\n") * SHAPE[0])
+    specs = [*tmp_path.glob("a.[nc]*"), f"{path}:plain", f"{path}:packed", f"{path}:sparse"]
     printed = subprocess.run(
         [sys.executable, "-c", PROGRAM, *specs], capture_output=True, text=True, timeout=120
     )
     totals, mebibytes = np.array(printed.stdout.split(), int).reshape(-1, 2).T
-    assert totals.tolist() == [ones.size] * 8, printed.stderr
+    assert totals.tolist() == [ones.size] * 12, printed.stderr
     assert mebibytes.max() < 24

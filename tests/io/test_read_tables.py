@@ -132,6 +132,11 @@ def test_compressed(save, compress):
     assert_refused(save(content[:-30]), "truncated or corrupt")
 
 
+def test_the_header_tells_a_decimal_comma_from_a_label_with_a_space(save):
+    for header, expected in (("id x", [[1.5], [2.25]]), ("id,x", [[5], [25]])):
+        assert "warning" not in assert_reads(save(f"{header}\na 1,5\nb 2,25\n"), np.array(expected))
+
+
 def test_integers_stay_exact(save):
     big = 2**63 - 1
     assert_reads(save(f"True,{big}\nfalse,-{big}\n"), np.array([[1, big], [0, -big]]))
@@ -178,6 +183,9 @@ def test_missing_cells(save, text, expected):
             "was taken as data",
         ),
         ("a,b\ns,kg\n1,2\n", [[1, 2]], "lines 1 to 2 were all taken as the header"),
+        ("id a b\nr1 - -\nr2 1 2\n", [[1, 2]], "lines 1 to 2 were all taken as the header"),
+        ("site 1,5\nsite 2,7\n", [[5], [7]], "the comma was taken to separate cells"),
+        ("1,5\n2,25\n", [[1, 5], [2, 25]], "line 1 ('1,5') was read as two numbers"),
         ("a b\n1 .5 .2\n2 .1 .3\n", [[0.5, 0.2], [0.1, 0.3]], "first column was taken as labels"),
         ("Toggle switch\n0 .5 .2\n1 .1 .3\n", [[0, 0.5, 0.2], [1, 0.1, 0.3]], "line 1 was taken as a title"),
         ("a,b\n1,2\n,\n3,4\n", [[1, 2], [3, 4]], "line 3 has only separators"),
@@ -200,6 +208,7 @@ def test_a_doubtful_choice_gives_a_warning(save, text, expected, phrase):
     [
         ("a,b\n1,2\n\n3,x\n", ["'x' in line 4, column 2 ('b')", "not a number"]),
         ("a,b,c\n1,x,3\n4,5,6\n7,8,9\n", ["'x' in line 2"]),
+        ("id,a,b\nr1,?,3\nr2,?,4\nr3,5,6\n", ["'?' in line 2"]),
         ("1,2,x\n4,5,6\n7,8,9\n", ["'x' in line 1"]),
         ("1.O,2.5\n4,5\n7,8\n", ["'1.O' in line 1"]),
         ("about 1.5,2,3\n4,5,6\n7,8,9\n", ["'about 1.5' in line 1"]),

@@ -83,7 +83,7 @@ def is_above_row_numbers(
     return False
 
 
-def refuse_decimal_commas(above: list[Record], rows: list[Record]) -> None:
+def check_two_integers(above: list[Record], rows: list[Record], reading: Reading) -> None:
     """Two columns of integers with commas between them look just like one column with decimal commas."""
     if not all(re.fullmatch(r"\s*-?\d+,\d+\s*", row.line) for row in rows):
         return
@@ -93,6 +93,11 @@ def refuse_decimal_commas(above: list[Record], rows: list[Record]) -> None:
         raise Unreadable(
             f"is ambiguous: line {rows[0].number} ({shown(rows[0].line)}) may be two numbers, or one with a "
             "decimal comma; give two columns a heading each, or save one column with decimal points"
+        )
+    if not above:
+        reading.warn(
+            f"line {rows[0].number} ({shown(rows[0].line)}) was read as two numbers; if it is one with a "
+            "decimal comma, save the file with decimal points"
         )
 
 

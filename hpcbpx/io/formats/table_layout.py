@@ -50,7 +50,7 @@ class Layout:
 
 
 def find_layout(lines: Iterator[tuple[int, str]], reading: Reading) -> Layout:
-    separator, sample = sample_records(lines)
+    separator, sample = sample_records(lines, reading)
     return _Search(separator, sample, reading).layout()
 
 
@@ -80,8 +80,8 @@ class _Search:
         while self._first and not self._is_wordy(self._rows[self._first - 1]):
             self._first -= 1
         if self._separator == "," and self._width == 2:
-            headers.refuse_decimal_commas(
-                self._rows[self._first - 1 : self._first], self._rows[self._first :]
+            headers.check_two_integers(
+                self._rows[self._first - 1 : self._first], self._rows[self._first :], self._reading
             )
         if not (self._take_header() or self._take_numeric_header()):
             self._take_short_header_or_title()
@@ -119,9 +119,8 @@ class _Search:
         fitting = [index for index, row in enumerate(self._rows) if self._fits(row) and is_numeric(row)]
         for index in fitting:
             kinds = self._kinds(self._rows[index])
-            is_remark = (
-                kinds[0] == TEXT and self._rows[index].filled <= self._left + 2 < self._right
-            )  # Year,2020
+            # A remark above the header may be a word and a number, as in: Year,2020,,,
+            is_remark = kinds[0] == TEXT and self._rows[index].filled <= self._left + 2 < self._right
             if TEXT not in kinds[1:] and not is_remark:
                 return index
         return fitting[-1]
@@ -137,7 +136,7 @@ class _Search:
         if not kinds or (kinds[0] == TEXT and not self._has_labels and not self._fits(row)):
             return True
         if self._has_labels and self._fits(row) and TEXT not in kinds[1:]:
-            return row.filled == self._left + 1
+            return self._is_bare_label(row)
         return TEXT in kinds and kinds.count(TEXT) + (kinds[0] == MISSING) > kinds.count(NUMBER)
 
     def _is_header(self, row: Record) -> bool:
@@ -148,36 +147,35 @@ class _Search:
             self._right <= len(row.cells) and row.filled <= self._width and is_named and self._is_wordy(row)
         )
 
+    def _is_bare_label(self, row: Record) -> bool:
+        return self._has_labels and self._fits(row) and row.filled == self._left + 1
+
     def _take_header(self) -> bool:
-        place = self._first - 1
+        rows, end = self._rows, self._first
         # A label with nothing beside it is a row of missing cells, if a header stands above it.
-        while (
-            place > 0
-            and self._has_labels
-            and self._fits(self._rows[place])
-            and self._rows[place].filled == self._left + 1
-        ):
-            place -= 1
-        if place < 0 or not self._is_header(header := self._rows[place]):
+        while end and self._is_bare_label(rows[end - 1]):
+            end -= 1
+        if not end or not self._is_header(rows[end - 1]):
             return False
-        self._first, self._right = place + 1, max(self._right, header.filled)
-        lines = [header]
+        start = end - 1
         while (
-            place
-            and self._separator != SPACES
-            and self._is_header(self._rows[place - 1])
-            and len(lines[0].cells) > 1
+            start
+            and self._is_header(above := rows[start - 1])
+            and above.last_number + 1 == rows[start].number
         ):
-            place -= 1
-            lines.insert(0, self._rows[place])
-        self._header = lines[0]
-        self._headings = [
-            " ".join(filter(None, parts)) for parts in zip(*map(self._cells, lines), strict=True)
-        ]
-        if len(lines) > 1:
-            self._reading.warn(f"lines {lines[0].number} to {header.number} were all taken as the header")
-        elif NUMBER in self._kinds(header):
-            self._reading.warn(f"line {header.number} was taken as the header, although it has numbers")
+            start -= 1
+        # Units may follow the names, but a line with numbers is a row, and will be refused for its text.
+        end = next((place for place in range(start + 1, end) if NUMBER in self._kinds(rows[place])), end)
+        self._header, *more = lines = rows[start:end]
+        self._first, self._right = end, max(self._right, *(line.filled for line in lines))
+        # Among spaces, a title may have as many words as the header by chance.
+        naming = lines[-1:] if self._separator == SPACES else lines
+        columns = zip(*map(self._cells, naming), strict=True)
+        self._headings = [" ".join(filter(None, parts)) for parts in columns]
+        if more:
+            self._reading.warn(f"lines {lines[0].number} to {lines[-1].number} were all taken as the header")
+        elif NUMBER in self._kinds(lines[0]):
+            self._reading.warn(f"line {lines[0].number} was taken as the header, although it has numbers")
         return True
 
     def _take_numeric_header(self) -> bool:

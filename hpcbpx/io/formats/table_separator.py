@@ -6,8 +6,18 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 
-from hpcbpx.io.formats.table_cells import NUMBER, SPACES, TEXT, WORDS, Record, is_comment, kind, records
-from hpcbpx.io.source import Unreadable
+from hpcbpx.io.formats.table_cells import (
+    NUMBER,
+    SPACES,
+    TEXT,
+    WORDS,
+    Record,
+    is_comment,
+    kind,
+    records,
+    shown,
+)
+from hpcbpx.io.source import Reading, Unreadable
 
 # In the order of preference. Commas and spaces come last, since numbers and labels may hold them.
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", SPACES: "spaces"}
@@ -19,15 +29,19 @@ _LONG_LINE = 1 << 16
 _JUDGED_LINES = 24
 
 
-def sample_records(lines: Iterator[tuple[int, str]]) -> tuple[str, list[Record]]:
+def sample_records(lines: Iterator[tuple[int, str]], reading: Reading) -> tuple[str, list[Record]]:
     """Return the separator, and the first rows that are not empty."""
     sample = _sample(lines)
     # Excel's way to say it.
     if sample and (stated := re.fullmatch(r'"?sep=([^\w\n"])"?\W*', sample[0][1], re.IGNORECASE)):
         separator, sample = stated[1], sample[1:]
     else:
-        separator = max(SEPARATORS, key=lambda separator: _score(sample, separator))
-        separator = separator if any(_score(sample, separator)) else SPACES
+        scores = {separator: _score(sample, separator) for separator in SEPARATORS}
+        separator = max(scores, key=scores.__getitem__)
+        if not any(scores[separator]):
+            separator = SPACES
+        elif separator == "," and scores[SPACES] == scores[","]:
+            separator = _commas_or_spaces(sample, reading)
     return separator, _rows(sample, separator)
 
 
@@ -91,3 +105,21 @@ def _score(sample: list[tuple[int, str]], separator: str) -> tuple[int, int, int
         sum(TEXT not in row for row in kinds),
         sum(NUMBER in row for row in kinds),
     )
+
+
+def _commas_or_spaces(sample: list[tuple[int, str]], reading: Reading) -> str:
+    """The row `site 1,5` is the label `site 1` and 5, or `site` and 1.5. The other lines may tell."""
+    number, last = sample[-1]
+    if ", " in last or '"' in last:
+        return ","
+    fitting = {}
+    for separator in (",", SPACES):
+        rows = _rows(sample, separator)
+        width = usual_width(lower_rows(rows))
+        fitting[separator] = sum(len(row.cells) == width for row in rows)
+    if fitting[","] == fitting[SPACES]:
+        reading.warn(
+            f"in line {number} ({shown(last)}) the comma was taken to separate cells; "
+            "if it marks decimals, put a header above the columns"
+        )
+    return max(fitting, key=fitting.__getitem__)
