@@ -3,12 +3,14 @@
 import dataclasses
 import math
 import random
+from unittest import mock
 
 import numpy as np
 
 from hpcbpx.engine.arrays import ArrayMatrix
 from hpcbpx.engine.product import Product
 from hpcbpx.options import Options
+from hpcbpx.scheduler import settings
 from hpcbpx.simulate.virtual import Behaviour, Machine, virtual_coordinator, virtual_layout
 from tests.engine.virtual import checking_invariants, multiply, run
 from tests.oracle import assert_product, random_matrix
@@ -36,6 +38,9 @@ def draw_behaviours(draw, layout):
             behaviours[rank] = Behaviour(speed)
         else:
             behaviours[rank] = Behaviour(speed, moment) if kind == "dead" else Behaviour(speed, corrupt=spoil)
+    for node in layout.nodes:
+        link = draw.choice([1, 1, 1, 1, 10 ** draw.uniform(-2, -0.3)])
+        behaviours |= {rank: dataclasses.replace(behaviours[rank], link=link) for rank in node.ranks}
     return behaviours
 
 
@@ -57,7 +62,14 @@ def draw_options(draw, nodes, dtype, modulus):
 
 
 def run_case(seed):
-    draw, rng = random.Random(seed), np.random.default_rng(seed)
+    """The pieces are small, so slices must be too. Their odd sizes cut through rows and numbers."""
+    draw = random.Random(seed)
+    size = draw.choice([1001, 10_001, settings.SLICE_BYTES])
+    with mock.patch.multiple(settings, SLICE_BYTES=size, SLICE_SECONDS=0, LEAST_MEASURED_BYTES=size // 16):
+        return run_products(draw, np.random.default_rng(seed))
+
+
+def run_products(draw, rng):
     sizes = [draw.choice([1, 1, 1, 2, 3]) for _ in range(draw.choice([1, 2, 3, 3, 4, 4, 5, 6, 7, 9]))]
     layout = virtual_layout(sizes, 16 << 20)
     if draw.random() < 0.2:
