@@ -110,7 +110,8 @@ class Coordinator:
     ) -> None:
         """`on_progress` gets the share of the round's cells that are verified."""
         self.catch_up()
-        round_ = replace(round_, in_place=frozenset(access.in_place), readable=frozenset(access.readers))
+        in_place, readable = frozenset(access.in_place), frozenset(access.readers)
+        round_ = replace(round_, in_place=in_place, readable=readable, master_host=self.layout.master_host)
         RoundRun(self.link, self.scheduler, self.jobs, round_, numbers, tally, access).play(on_progress)
 
     def lend(

@@ -19,6 +19,7 @@ LARGEST_REPORT = 256 << 20
 SLOW = 0.6
 """A node is called slow below this share of the median speed."""
 _SLOWER_THAN_CORES = 0.5
+"""A link is blamed only if its share of the median rate is below this multiple of its node's speed."""
 
 
 def plain_operations(shape: Shape, arithmetic: Arithmetic) -> float:
@@ -79,6 +80,7 @@ def _node_details(state: State, setting: Setting, tally: Tally) -> list[dict[str
         # A slow core also takes its pieces in slowly, which is not the link's fault.
         slow_link = (
             on_network
+            and len(link.samples) > 1  # a single transfer may have been held up by its sender
             and state.network.is_slow(link)
             and link.rate < _SLOWER_THAN_CORES * (speed or 1) * usual
         )
@@ -100,6 +102,12 @@ def _node_details(state: State, setting: Setting, tally: Tally) -> list[dict[str
     return details
 
 
+def _owes_reply(state: State, worker: Worker) -> bool:
+    """A slice may hang on its other end, so it counts only against a rank that has not replied at all."""
+    has_new_jobs = any(job.round == state.round_number for job in worker.jobs.values())
+    return bool(worker.queue) or (has_new_jobs and worker.last_round != state.round_number)
+
+
 def _state_of(
     state: State, workers: list[Worker], speed: float, slow_link: bool, culprits: set[int]
 ) -> NodeState:
@@ -107,7 +115,7 @@ def _state_of(
         return NodeState.FAULTY
     if all(worker.failure for worker in workers):
         return NodeState.LOST
-    unheard = not speed and not slow_link and any(worker.jobs for worker in workers)
+    unheard = not speed and not slow_link and any(_owes_reply(state, worker) for worker in workers)
     if unheard or all(worker.failure or timing.is_silent(state, worker) for worker in workers):
         return NodeState.SILENT
     if slow_link or 0 < speed < SLOW:

@@ -58,6 +58,7 @@ class Layout:
     """The name of the limit that set the master's budget."""
     physical_limits: tuple[Limit, ...] = ()
     """The `node_limits` without the user's own, if they have been `fitted`."""
+    master_host: str | None = None
 
     @property
     def workers(self) -> list[int]:
@@ -133,7 +134,8 @@ def arrange(hosts: Sequence[Host], ranks_per_node: int | None) -> Layout:
     )
     sizes = tuple(limit.room for limit in limits)
     by_host = ranks_per_node is None
-    return Layout(tuple(nodes), sizes, master.room, by_host, master_window, tuple(limits), master.name)
+    layout = Layout(tuple(nodes), sizes, master.room, by_host, master_window, tuple(limits), master.name)
+    return replace(layout, master_host=hosts[0].name)
 
 
 def alone(host: Host) -> Layout:

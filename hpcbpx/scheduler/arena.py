@@ -5,7 +5,8 @@ may still write is not reused, however long that worker stays silent.
 """
 
 import bisect
-from collections.abc import Hashable
+import contextlib
+from collections.abc import Hashable, Iterator
 
 from hpcbpx.scheduler.records import Job, Region
 from hpcbpx.scheduler.states import PieceState, move
@@ -70,6 +71,15 @@ class Arena:
         ):
             self.held[name] = region
         return self.held.get(name)
+
+    @contextlib.contextmanager
+    def widened(self, size: int) -> Iterator[None]:
+        """Within the block, regions may reach this far beyond the limit, but never beyond the capacity."""
+        self.limit += size
+        try:
+            yield
+        finally:
+            self.limit -= size
 
     def drop(self, region: Region) -> None:
         if region.state is not PieceState.DROPPED:

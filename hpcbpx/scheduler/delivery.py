@@ -6,7 +6,7 @@ from enum import Enum
 from hpcbpx.plan.pieces import A, Block, CodedBlock, Piece
 from hpcbpx.plan.work import Role, Segment, pieces_of
 from hpcbpx.scheduler import settings, timing
-from hpcbpx.scheduler.records import Batch, Worker
+from hpcbpx.scheduler.records import Batch, Region, Worker
 from hpcbpx.scheduler.state import State
 
 
@@ -24,7 +24,7 @@ def way_of(state: State, batch: Batch, piece: Piece) -> Way:
     region = batch.regions[piece]
     if region.ready or any(job.worker is batch.worker and not job.moves_slice for job in region.writers):
         return Way.USE
-    is_encoded = isinstance(piece, CodedBlock) and _has_sources(state, batch, piece)
+    is_encoded = _encodes(state, batch, piece)
     if state.round.streamed and not is_encoded and not _is_readable(state, piece):
         return Way.WAIT
     if not all(timing.is_stuck(state, job) for job in region.writers):
@@ -34,16 +34,11 @@ def way_of(state: State, batch: Batch, piece: Piece) -> Way:
 
 def streamed(state: State, batch: Batch) -> list[Piece]:
     """The batch's pieces that come in slices."""
-    return [
-        piece
-        for piece in batch.regions
-        if not _is_readable(state, piece)
-        and not (isinstance(piece, CodedBlock) and _has_sources(state, batch, piece))
-    ]
+    return [each for each in batch.regions if not (_is_readable(state, each) or _encodes(state, batch, each))]
 
 
 def upcoming(state: State, node: int) -> Iterator[tuple[int, Piece]]:
-    """The pieces that come in slices for the node's next data, each after the number of its cell."""
+    """The pieces that come in slices for the node's next data, as pairs of cell number and piece."""
     workers = [worker for worker in state.nodes[node] if worker.active]
     if not workers or state.network.is_slow(state.network.links[node].inbound):
         return
@@ -69,7 +64,7 @@ def is_encoded_on_node(state: State, worker: Worker, coded: CodedBlock) -> bool:
     """By default it is, unless fetching the sources would take longer than the master's summing them."""
     if state.round.encode_on != "auto":
         return state.round.encode_on == "nodes"
-    if worker.node in state.network.sources[coded]:  # the master has begun to send it
+    if state.network.comes_in_slices(worker.node, coded):
         return False
     absent = [
         source
@@ -105,6 +100,18 @@ def _seconds_per_byte(state: State, worker: Worker) -> float:
     return max(settings.WORK_PER_BYTE / timing.rate(state, worker), 1 / link_rate if link_rate else 0.0)
 
 
+def blocked_bytes(state: State, worker: Worker) -> int:
+    """The room in its window that silent ranks keep in use, with their batches or with slices that hang."""
+    arena, regions = state.arena_of(worker), set[Region]()
+    for other in (each for each in state.workers.values() if state.arena_of(each) is arena):
+        if timing.is_silent(state, other):
+            regions.update(region for batch in state.batches_of(other) for region in batch.regions.values())
+        for job in other.jobs.values():
+            if job.moves_slice and state.now - job.sent > settings.SILENT_SECONDS:
+                regions.update([job.writes] if job.writes else job.reads)
+    return 2 * sum(region.size for region in regions)  # each may also split the free room in two
+
+
 def bytes_for_own_data(state: State, node: int) -> int:
     """What the node must still receive to compute all of its open data."""
     useful = state.ledger.useful_in(state.ledger.data_queues[node])
@@ -113,11 +120,13 @@ def bytes_for_own_data(state: State, node: int) -> int:
     return sum(state.plan.size_of(piece) for piece, region in regions if not (region and region.ready))
 
 
-def _has_sources(state: State, batch: Batch, coded: CodedBlock) -> bool:
+def _encodes(state: State, batch: Batch, piece: Piece) -> bool:
     """A batch pins the sources of a coded block only if its node is to encode that."""
-    return state.round.encode_on != "master" and all(
-        source in batch.regions or _is_in_place(state, source) for source in coded.sources
-    )
+    if not isinstance(piece, CodedBlock) or state.round.encode_on == "master":
+        return False
+    if state.network.comes_in_slices(batch.worker.node, piece):  # a slice would land in half-made sums
+        return False
+    return all(source in batch.regions or _is_in_place(state, source) for source in piece.sources)
 
 
 def _is_readable(state: State, piece: Piece) -> bool:

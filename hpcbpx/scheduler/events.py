@@ -32,6 +32,7 @@ class Round:
     timeout: float = 0.0
     preload: bool = False
     """Only put the pieces of A on the nodes, encoded, as far as there is room."""
+    master_host: str | None = None
 
     @cached_property
     def is_on_one_host(self) -> bool:

@@ -56,9 +56,7 @@ class Scheduler:
     def handle(self, event: events.Event) -> list[events.Command]:
         state = self.state
         if isinstance(event, events.OrdersLeft | events.Checked | events.MasterWasAway):
-            state.heard = (
-                event.time
-            )  # the time that the master itself took does not count towards the timeout
+            state.heard = event.time  # the master's own time does not count towards the timeout
         else:
             state.attended += event.time - state.now
         state.now = event.time
@@ -127,7 +125,7 @@ class Scheduler:
         for worker in state.workers.values():
             if worker.batches:
                 self._record(worker, "cancelled", state.now - max(worker.since, state.began))
-            self._abandon(worker, _batches_of(state, worker))
+            self._abandon(worker, state.batches_of(worker))
             making = (job for job in worker.queue if job.kind in (Kind.ENCODE, Kind.READ))
             self._cancel(worker, [job for job in making if job.writes and job.writes.key not in kept])
         used = set(state.round.keys.values()) - kept
@@ -151,9 +149,7 @@ class Scheduler:
         if not state.running:
             return
         state.heard = state.now
-        if (
-            job.writes and not done and not job.moves_slice
-        ):  # the worker's later batches were sent to use this piece
+        if job.writes and not done and not job.moves_slice:  # its later batches were sent to use this piece
             lacking = [batch for batch in worker.batches if job.writes in batch.regions.values()]
             self._abandon(worker, lacking)
         if reply.status is Status.FAILED and current:
@@ -252,7 +248,7 @@ class Scheduler:
         for worker in state.workers.values():
             spoilt = [
                 batch
-                for batch in _batches_of(state, worker)
+                for batch in state.batches_of(worker)
                 if not worker.active
                 or any(region.state is PieceState.DROPPED for region in batch.regions.values())
             ]
@@ -355,7 +351,8 @@ class Scheduler:
             pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
             if not pinned and most and not worker.batches:  # the pieces that are there may fragment the room
                 state.drop_unused(worker, delivery.needing_room(state, worker, batch.pieces))
-                pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
+                with state.arena_of(worker).widened(delivery.blocked_bytes(state, worker)):
+                    pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
             if pinned:
                 state.waiting[worker] = batch
                 return True
@@ -400,10 +397,6 @@ class Scheduler:
                 job = state.open_job(worker, Kind.LOAD, work, piece, region)
                 commands.append(events.SendPiece(worker.rank, job.ticket, piece, region.offset))
         return way is not Way.WAIT
-
-
-def _batches_of(state: State, worker: Worker) -> list[Batch]:
-    return [*worker.batches, *([state.waiting[worker]] if worker in state.waiting else [])]
 
 
 def _is_being_relayed(region: Region) -> bool:

@@ -30,6 +30,10 @@ class Network:
 
     def begin_round(self, nodes: Sequence[Node]) -> None:
         self.links = [self.link_of(node) for node in nodes]
+        for link in self.links:
+            # A node that seems to send slowly is not asked to send, so no later sample could clear it.
+            if self.is_slow(link.outbound):
+                link.outbound.forget_rate()
         self.wanted: list[list[Copy]] = [[] for _ in nodes]
         """For each node, the pieces that it should get, the most urgent first."""
         self.seekers: dict[Piece, dict[int, Copy]] = defaultdict(dict)
@@ -65,12 +69,15 @@ class Network:
         others = (copy for copy in self.unsent if copy.node != node)
         self.unsent = sorted([*others, *self.wanted[node]], key=_urgency)
 
+    def comes_in_slices(self, node: int, piece: Piece) -> bool:
+        return node in self.seekers.get(piece, ()) or node in self.sources.get(piece, ())
+
     def reconsider_unsent(self) -> None:
         """A node has fallen silent or come back, so the master may have to send more slices."""
         self.unsent = sorted((copy for own in self.wanted for copy in own if copy.lacking), key=_urgency)
 
     def begin(self, transfer: Transfer) -> None:
-        transfer.marks = transfer.outbound.delivered, transfer.inbound.delivered
+        transfer.delivered_before = transfer.outbound.delivered, transfer.inbound.delivered
         if not (copy := transfer.copy):
             return
         self.on_time[transfer] = None
@@ -91,7 +98,7 @@ class Network:
     def end(self, transfer: Transfer, done: bool, seconds: float, own_seconds: float) -> None:
         """It took `seconds` by the master's clock, and `own_seconds` by the receiver's."""
         self.stop_waiting(transfer)
-        if done:
+        if done and not transfer.is_local:
             self._measure(transfer, seconds, own_seconds)
         if done and (copy := transfer.copy):
             copy.arrived |= transfer.mask
@@ -104,10 +111,22 @@ class Network:
         if rates := [link.inbound.rate for link in self.links if link.inbound.rate]:
             self.typical_rate = statistics.median_high(rates)
 
+    @property
+    def usual_rate(self) -> float:
+        return self.typical_rate or settings.ASSUMED_LINK_RATE
+
+    def expected_seconds(self, transfer: Transfer) -> float:
+        """From a slice's order to its reply, given the slices that were before it at both ends."""
+        usual = self.usual_rate
+        sending = transfer.queued[0] / max(transfer.outbound.rate, usual)
+        receiving = transfer.queued[1] / min(transfer.inbound.rate or usual, usual)
+        return max(sending, receiving, self.typical_seconds)
+
     def is_slow(self, flow: Flow) -> bool:
         return 0 < flow.rate < settings.SLOW_LINK * self.typical_rate
 
     def _occupy(self, transfer: Transfer, sign: int) -> None:
+        """A slice counts as at most SLICE_BYTES of a window, so a window holds several of any size."""
         transfer.outbound.under_way += sign * transfer.size
         transfer.inbound.under_way += sign * transfer.size
         share = sign * min(transfer.size, settings.SLICE_BYTES)
@@ -119,23 +138,31 @@ class Network:
 
     def _measure(self, transfer: Transfer, seconds: float, own_seconds: float) -> None:
         """Transfers share a link, so a sample counts all that the link delivered while this one lasted."""
-        outbound, inbound = transfer.outbound, transfer.inbound
+        outbound, inbound, seconds = transfer.outbound, transfer.inbound, max(seconds, 1e-6)
         outbound.delivered += transfer.size
         inbound.delivered += transfer.size
         if transfer.size < settings.LEAST_MEASURED_BYTES:
             return
-        # A reply can queue behind its worker's answers, which says nothing about the way in.
+        # The receiver's own clock leaves out the time for which its reply queued behind its answers.
         alone = transfer.size / own_seconds if own_seconds else 0.0
-        sent, received = (
-            max((flow.delivered - mark) / max(seconds, 1e-6), alone)
-            for flow, mark in zip((outbound, inbound), transfer.marks, strict=True)
-        )
-        inbound.note(received)
+        sent = (outbound.delivered - transfer.delivered_before[0]) / seconds
+        received = (inbound.delivered - transfer.delivered_before[1]) / seconds
+        self._note(inbound, max(received, alone), min(sent, transfer.queued[0] / seconds))
         if not self.typical_rate:
             self.measure_typical_rate()
         if not self.is_slow(inbound):  # or else the sender would be blamed for it
-            outbound.note(sent)
-            self.typical_seconds += (seconds - self.typical_seconds) * (1 - settings.LINK_MEMORY)
+            self._note(outbound, max(sent, alone), min(received, transfer.queued[1] / seconds))
+            # A rank that thaws, or a reply that waited for the next product, can report any time at all.
+            longest = settings.TRANSFER_SECONDS + settings.SLICE_PATIENCE * self.expected_seconds(transfer)
+            self.typical_seconds += (min(seconds, longest) - self.typical_seconds) * (
+                1 - settings.LINK_MEMORY
+            )
+
+    def _note(self, flow: Flow, sample: float, other_end: float) -> None:
+        """A low sample is left out if the other end was working off its queue at about the full rate."""
+        is_low = sample < settings.SLOW_LINK * self.typical_rate
+        if not (is_low and other_end > settings.BUSY_LINK * self.typical_rate):
+            flow.note(sample)
 
 
 def _urgency(copy: Copy) -> tuple[int, int]:

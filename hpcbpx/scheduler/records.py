@@ -100,6 +100,8 @@ class Worker:
     """The slices that it is still receiving, and for which the scheduler no longer waits."""
     pinged: bool = False
     """It owes a sign of life."""
+    last_round: int = 0
+    """The number of the round in which it last replied."""
 
     @property
     def active(self) -> bool:
@@ -111,11 +113,12 @@ class Flow:
     """One direction of a link."""
 
     under_way: int = 0
+    """Bytes of the slices that are on it and not overdue."""
     delivered: int = 0
-    """Bytes of slices that are on time, and of all transfers that have arrived."""
+    """Bytes of all transfers that have crossed it."""
     taken: int = 0
     taken_by_master: int = 0
-    """How much of its window is in use. A node has a second window for what comes from the master."""
+    """Bytes in use of its *window*, which limits the slices under way. The master's count apart."""
     samples: list[float] = field(default_factory=list)
     rate: float = 0.0
     """Bytes per second, or 0. It is the best recent sample, as a slow or busy peer can only lower one."""
@@ -123,6 +126,9 @@ class Flow:
     def note(self, sample: float) -> None:
         self.samples = [sample, *self.samples[: settings.LINK_SAMPLES - 1]]
         self.rate = max(self.samples)
+
+    def forget_rate(self) -> None:
+        self.samples, self.rate = [], 0.0
 
 
 @dataclass(eq=False)
@@ -143,7 +149,7 @@ class Copy:
     size: int
     slices: int
     priority: int = 0
-    """The number of the first cell that needs it."""
+    """The number of the first cell that needs it, or -1 if a batch of parity or of others' data waits."""
     arrived: int = 0
     coming: int = 0
 
@@ -187,9 +193,11 @@ class Transfer:
     source: Copy | None = None
     sender: Worker | None = None
     """Both are None if the master sends it."""
-    marks: tuple[int, int] = (0, 0)
+    is_local: bool = False
+    """It stays within one of several hosts, and so says nothing about the links."""
+    delivered_before: tuple[int, int] = (0, 0)
     queued: tuple[int, int] = (0, 0)
-    """What the two flows had delivered when it began, and what they had under way."""
+    """What the outbound and the inbound flow had delivered when it began, and what they had under way."""
 
 
 @dataclass

@@ -1,7 +1,7 @@
 """Which slice should travel next, and between whom. These functions only read the state.
 
-The master sends a slice only if no node can pass it on. A node can unless its link is slow, it owes a sign
-of life, or it gave a wrong answer. So such a node is last to get a slice, and holds nobody up.
+The master sends a slice only if no node can pass it on. A node cannot while its link is slow, while it owes
+a sign of life, or after a wrong answer. Such a node is the last to get a slice, and so holds nobody up.
 """
 
 import itertools
@@ -60,10 +60,11 @@ def is_ready_for_relay(state: State, node: int) -> bool:
 def from_node(state: State, node: int) -> Hop | None:
     """The node's most urgent slice that another can send now. The least busy one does, on its host if any."""
     network, nodes = state.network, state.round.nodes
+    links, window = network.links, settings.NODE_WINDOW * settings.SLICE_BYTES
 
     def cost(hop: Hop) -> tuple[bool, int, int]:
         assert hop.source
-        outbound = network.links[hop.source.node].outbound
+        outbound = links[hop.source.node].outbound
         return nodes[hop.source.node].host != nodes[node].host, outbound.taken, outbound.delivered
 
     for copy in network.wanted[node]:
@@ -71,8 +72,9 @@ def from_node(state: State, node: int) -> Hop | None:
         offers = (
             Hop(copy, slices & -slices, pair[1], source, pair[0])
             for source in (network.sources[copy.piece].values() if lacking else ())
-            if (slices := source.held & lacking)
-            and network.links[source.node].outbound.taken < settings.NODE_WINDOW * settings.SLICE_BYTES
+            if source.arrived & lacking  # the cheapest tests come first, as most sources fail one
+            and links[source.node].outbound.taken < window
+            and (slices := source.held & lacking)
             and (pair := next(_pairs(state, source, copy), None))
         )
         if hop := min(itertools.islice(offers, settings.SEARCHED_NODES), key=cost, default=None):
@@ -96,7 +98,7 @@ def _receiver(state: State, node: int, sender: Worker | None) -> Worker | None:
 
 
 def _answering(state: State, node: int) -> list[Worker]:
-    """The least busy come first."""
+    """The node's trusted ranks that owe no sign of life, the least busy first."""
     workers = [worker for worker in state.nodes[node] if worker.active and not worker.pinged]
     return sorted(workers, key=lambda worker: len(worker.jobs)) if len(workers) > 1 else workers
 

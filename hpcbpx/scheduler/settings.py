@@ -76,6 +76,8 @@ ASSUMED_LINK_RATE = 100e6
 """Bytes per second, until a link is measured. It is 1 Gbit/s, so that no slice looks overdue at first."""
 SLOW_LINK = 1 / 3
 """A link is slow below this share of the median. Healthy ones differ by half, since they share senders."""
+BUSY_LINK = 0.75
+"""A link at this share of the median rate is full, so the other end is not to blame for a slice's delay."""
 SLICE_PATIENCE = 3
 """A slice is overdue after this multiple of its expected time."""
 MASTER_SUMMING_RATE = 2e9

@@ -97,10 +97,8 @@ class State:
         if kind is Kind.LOAD and piece:
             self.link.backlog += work
             inbound = self.network.links[worker.node].inbound
-            job.transfer = Transfer(
-                worker, self.plan.size_of(piece), self.attended, self.network.master, inbound
-            )
-            self.network.begin(job.transfer)
+            size = self.plan.size_of(piece)
+            self._begin_transfer(job, Transfer(worker, size, self.attended, self.network.master, inbound))
         if kind is Kind.ENCODE and isinstance(piece, CodedBlock) and piece.owns_sources:
             self.encoded[worker.node].append(piece)
         return job
@@ -111,23 +109,22 @@ class State:
         """Returns the job of the worker that receives, and that of the one that sends, if any."""
         network, size = self.network, len(copy.bytes_of(mask))
         outbound = network.links[source.node].outbound if source else network.master
+        inbound = network.links[copy.node].inbound
         into = self.open_job(receiver, Kind.SLICE_IN, piece=copy.piece, writes=copy.region)
-        into.transfer = Transfer(
-            receiver,
-            size,
-            self.attended,
-            outbound,
-            network.links[copy.node].inbound,
-            copy,
-            mask,
-            source,
-            sender,
+        self._begin_transfer(
+            into, Transfer(receiver, size, self.attended, outbound, inbound, copy, mask, source, sender)
         )
-        network.begin(into.transfer)
         if not (source and sender):
             return into, None
         copy.region.via |= source.region.via | {sender.rank}
         return into, self.open_job(sender, Kind.SLICE_OUT, piece=copy.piece, reads=[source.region])
+
+    def _begin_transfer(self, job: Job, transfer: Transfer) -> None:
+        nodes, sender = self.round.nodes, transfer.sender
+        origin = nodes[sender.node].host if sender else self.round.master_host
+        transfer.is_local = origin == nodes[job.worker.node].host and not self.round.is_on_one_host
+        job.transfer = transfer
+        self.network.begin(transfer)
 
     def give_up(self, transfer: Transfer) -> None:
         self.network.stop_waiting(transfer)
@@ -143,6 +140,7 @@ class State:
     def close_job(self, job: Job, done: bool, seconds: float) -> None:
         worker = job.worker
         del worker.jobs[job.ticket]
+        worker.last_round = self.round_number
         for region in job.reads:
             region.pins -= 1
         complete = done and worker.active
@@ -190,6 +188,9 @@ class State:
         link.last_sent, link.last_arrival = load.sent, self.now
 
     # Batches
+
+    def batches_of(self, worker: Worker) -> list[Batch]:
+        return [*worker.batches, *([self.waiting[worker]] if worker in self.waiting else [])]
 
     def add_segment(self, batch: Batch, segment: Segment) -> None:
         batch.segments.append(segment)

@@ -20,7 +20,7 @@ class Streamer:
         self._commands = commands
 
     def restock(self, node: int) -> None:
-        """The node wants the pieces of its waiting batches, and those of its next data that find room."""
+        """Renew the list of what the node wants: its waiting batches' pieces, then those of its next data."""
         state, network = self._state, self._state.network
         wanted: dict[Piece, tuple[Region, int]] = {}
         for worker in state.nodes[node]:
@@ -46,7 +46,7 @@ class Streamer:
         network.starved[node] = None
 
     def after(self, job: Job) -> None:
-        """Start what a reply makes possible. A slice frees both of its ends, and gives one more to offer."""
+        """Start what a reply makes possible. A slice that has come frees two windows, and can be passed on."""
         network, nodes = self._state.network, [job.worker.node]
         if job.kind is Kind.SLICE_IN and job.piece:
             nodes += itertools.islice(network.seekers[job.piece], settings.SEARCHED_NODES)
@@ -66,8 +66,12 @@ class Streamer:
                     self._commands.append(
                         events.AskForLife(worker.rank, state.open_job(worker, Kind.PING).ticket)
                     )
-        for worker, batch in state.waiting.items():  # a piece that was sent whole, in a preload, may be stuck
-            if any(job.kind is Kind.LOAD for region in batch.regions.values() for job in region.writers):
+        # `restock` leaves out a piece that a rank is loading whole, reading or encoding. That job may fail.
+        for worker, batch in state.waiting.items():
+            if any(
+                not batch.regions[piece].ready and worker.node not in network.seekers[piece]
+                for piece in delivery.streamed(state, batch)
+            ):
                 self.restock(worker.node)
         network.reconsider_unsent()
         self.start(range(len(state.nodes)))

@@ -60,7 +60,7 @@ def _time_to_arrive(state: State, worker: Worker) -> float:
     network, regions = state.network, state.waiting[worker].regions
     copies = (copy for copy in network.wanted[worker.node] if copy.piece in regions)
     size = sum(copy.size * (1 - copy.arrived.bit_count() / copy.slices) for copy in copies)
-    return size / (network.links[worker.node].inbound.rate or _usual_link_rate(state))
+    return size / (network.links[worker.node].inbound.rate or network.usual_rate)
 
 
 def has_slow_link(state: State, node: int) -> bool:
@@ -106,15 +106,8 @@ def is_slice_overdue(state: State, transfer: Transfer) -> bool:
     """Whether it is time to get the slice another way."""
     if not transfer.receiver.active or (transfer.sender and not transfer.sender.active):
         return True
-    usual = _usual_link_rate(state)
-    sending = transfer.queued[0] / max(transfer.outbound.rate, usual)
-    receiving = transfer.queued[1] / min(transfer.inbound.rate or usual, usual)
-    expected = max(sending, receiving, state.network.typical_seconds)
+    expected = state.network.expected_seconds(transfer)
     return state.attended - transfer.began > settings.TRANSFER_SECONDS + settings.SLICE_PATIENCE * expected
-
-
-def _usual_link_rate(state: State) -> float:
-    return state.network.typical_rate or settings.ASSUMED_LINK_RATE
 
 
 def is_stuck(state: State, writer: Job) -> bool:

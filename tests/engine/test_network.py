@@ -10,11 +10,13 @@ from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import Tally
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
+from hpcbpx.plan import sparsity
 from hpcbpx.plan.work import Shape
 from hpcbpx.protocol.messages import Prepare
 from hpcbpx.scheduler import settings
 from hpcbpx.simulate.virtual import Behaviour, Machine, NoNumbers, virtual_coordinator, virtual_layout
-from tests.engine.virtual import checking_invariants, cluster, multiply
+from tests.engine.test_sparse import product, scattered, sparse
+from tests.engine.virtual import checking_invariants, cluster, multiply, run
 from tests.oracle import assert_product, random_matrix
 
 GIGABIT = Machine(flops=9e9, bandwidth=120e6, latency=1e-3, copy_rate=2e9)
@@ -28,9 +30,16 @@ DAYS = {
 }
 
 
-def report_of(shape, third, nodes=6, **options):
-    layout = virtual_layout([1] * nodes, 64 << 30)
-    coordinator = virtual_coordinator(layout, GIGABIT, {3: third}, numbers=False)
+def six_nodes(third):
+    return virtual_coordinator(virtual_layout([1] * 6, 64 << 30), GIGABIT, {3: third}, numbers=False)
+
+
+def report_of(shape, third, **options):
+    return report_on(six_nodes(third), shape, **options)
+
+
+def report_on(coordinator, shape, **options):
+    layout = coordinator.layout
     chosen = Options().updated({"tolerate": 2} | options)
     setting, tally = Setting.of(layout, chosen, Shape(*shape), Floats(np.dtype("f8"))), Tally()
     coordinator.run(setting.round(setting.plan(Shape(*shape), False), {0: 0, 1: 1}), NoNumbers(), tally)
@@ -99,3 +108,24 @@ def test_nodes_are_told_to_get_their_pages_once():
         multiply(coordinator, a, b, scheme="uncoded")
     prepared = [order.part for order in told if isinstance(order, Prepare)]
     assert prepared == [range(a.nbytes // 3 + b.nbytes)] * 3
+
+
+def test_a_healthy_node_is_not_called_silent_for_a_slice_that_a_frozen_one_owes_it():
+    coordinator = six_nodes(Behaviour(frozen_from=0.2))
+    report_on(coordinator, SQUARE)
+    assert any(worker.overdue for rank, worker in coordinator.scheduler.state.workers.items() if rank != 3)
+    states = [node["state"] for node in report_on(coordinator, (1, 1, 1), tolerate=0)["node_details"]]
+    assert "idle" in states
+    assert [node for node, state in enumerate(states) if state == "silent"] == [2]
+
+
+@pytest.mark.parametrize("direct", [False, True], ids=["sent", "read by nodes"])
+def test_sparse_pieces_travel_in_slices_round_a_frozen_node(direct, monkeypatch):
+    monkeypatch.setattr(sparsity, "SMALL_PRODUCT", 0)
+    monkeypatch.setattr(settings, "SLICE_BYTES", 1001)
+    monkeypatch.setattr(settings, "SLICE_SECONDS", 0)
+    a, b = scattered((300, 200), density=0.02), scattered((300, 250), density=0.02, seed=1)
+    coordinator = checking_invariants(cluster([1, 2, 1, 1], {4: Behaviour(frozen_from=1e-4)}))
+    c, report = run(product(coordinator, sparse(a), sparse(b), direct, relay="on"))
+    assert_product(c, a, b)
+    assert report["bytes_read_by_nodes" if direct else "bytes_relayed"] > 0

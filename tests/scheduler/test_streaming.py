@@ -6,7 +6,7 @@ import pytest
 
 from hpcbpx.plan.pieces import B, CodedBlock
 from hpcbpx.protocol.messages import NO_TICKET, Status
-from hpcbpx.scheduler import events, settings
+from hpcbpx.scheduler import delivery, events, settings
 from tests.scheduler.stage import Stage, of_kind, roles
 
 SLICES = events.SendPiece | events.RelayPiece
@@ -100,3 +100,92 @@ def test_the_master_encodes_only_where_the_link_is_slow(seconds_per_reply, on_ma
     assert stage.scheduler.finished
     coded = [each for each in of_kind(events.SendPiece, commands) if isinstance(each.piece, CodedBlock)]
     assert (bool(coded), bool(of_kind(events.EncodePiece, commands))) == (on_master, not on_master)
+
+
+def slices_of(stage):
+    """The unanswered slices, by their receivers' jobs."""
+    return [job for job, order in stage.orders.items() if isinstance(order, SLICES) and job[0] == order.rank]
+
+
+def deliver(stage, job, seconds):
+    """The slice took so long by the receiver's clock, and at least a second by the master's."""
+    del stage.orders[job]
+    stage.now = max(stage.now, stage.worker(job[0]).jobs[job[1]].sent + 1)
+    return stage.tell(events.Replied, *job, Status.DONE, seconds)
+
+
+def test_a_piece_comes_in_slices_once_the_job_that_was_making_it_has_failed():
+    stage = streaming([2, 2])
+    first = stage.begin(readable=frozenset([0]), preload=True)
+    reads = of_kind(events.ReadPiece, first)
+    stage.tell(events.RoundEnded)
+    assert not [each for each in of_kind(SLICES, stage.begin()) if each.piece == reads[0].piece]
+    commands = [each for read in reads for each in stage.reply(read.rank, read.ticket, Status.FAILED)]
+    commands += stage.wait(0.01) + stage.work(1, 2, 3, 4)
+    assert reads[0].piece in [each.piece for each in of_kind(SLICES, commands)]
+    assert stage.scheduler.finished
+
+
+def test_a_reply_that_is_read_after_an_hour_does_not_hide_the_next_freeze():
+    stage = streaming()
+    first = stage.begin()[0]
+    stage.now += 3600
+    relay = of_kind(events.RelayPiece, deliver(stage, (first.rank, first.ticket), 0.04))[0]
+    stage.wait(5)
+    assert stage.worker(relay.source) in [transfer.sender for transfer in stage.worker(relay.rank).overdue]
+
+
+def test_a_link_is_not_slow_because_the_other_node_shares_the_masters_host():
+    stage = streaming(2, scheme="uncoded")
+    stage.begin(master_host="host0")
+    for job in slices_of(stage):
+        deliver(stage, job, 0.001 if job[0] == 1 else 0.04)
+    stage.wait(0.001)
+    assert stage.scheduler.state.network.typical_rate == pytest.approx(100e6, rel=0.2)
+
+
+def test_a_node_whose_first_slice_queued_at_the_master_has_no_slow_link():
+    stage = streaming(9, shape=(600, 2048, 600))
+    sent = stage.begin()
+    for command in sent:  # one after another, at 1 Gbit/s
+        stage.now += len(command.part) / 120e6
+        stage.reply(command.rank, command.ticket)
+        network = stage.scheduler.state.network
+        assert not any(network.is_slow(link.inbound) for link in network.links)
+    assert network.typical_rate
+
+
+def test_a_node_that_once_sent_slowly_passes_slices_on_in_the_next_round():
+    stage = streaming(3)
+    stage.begin()
+    stage.work(1, 2, 3)
+    stage.tell(events.RoundEnded)
+    outbound = stage.scheduler.state.network.links[0].outbound
+    outbound.forget_rate()
+    outbound.note(1.0)
+    relays = of_kind(events.RelayPiece, stage.begin() + stage.work(1, 2, 3))
+    assert 1 in {relay.source for relay in relays}
+
+
+def test_a_node_does_not_encode_a_block_whose_slices_are_coming():
+    stage = streaming([2, 2, 2], scheme="polynomial", tolerate=1, encode_on="nodes")
+    stage.begin()
+    state = stage.scheduler.state
+    batch = state.waiting[stage.worker(1)]
+    coded = next(piece for piece in batch.pieces if isinstance(piece, CodedBlock))
+    assert delivery.way_of(state, batch, coded) is delivery.Way.ENCODE
+    # As when another rank of the node leaves this block to the master.
+    state.network.want(0, [state.network.copy_of(0, coded, batch.regions[coded], stage.plan.size_of(coded))])
+    assert delivery.way_of(state, batch, coded) is delivery.Way.WAIT
+
+
+def test_a_rank_finds_room_although_its_frozen_sibling_has_pinned_the_nodes_share():
+    trial, stage = (streaming([2, 1], shape=(40_000, 100, 100)) for _ in range(2))
+    trial.begin()
+    frozen = trial.scheduler.state.waiting[trial.worker(1)]
+    stage.begin(piece_bytes=sum(region.size for region in frozen.regions.values()))
+    stage.reply(3, NO_TICKET, Status.FAILED)
+    for _ in range(20):
+        stage.work(2)
+        stage.wait(2)
+    assert stage.scheduler.finished

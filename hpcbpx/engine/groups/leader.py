@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import threading
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
 
@@ -64,7 +64,9 @@ class Leader:
 
     def __init__(self, office: Office, brief: Brief, threads: int) -> None:
         self._office, self._brief, self._term = office, brief, office.term
-        self._coordinator = Coordinator(office, brief.layout, threads, f".{office.term.serial}")
+        host = next((node.host for node in brief.layout.nodes if office.term.master in node.ranks), None)
+        layout = replace(brief.layout, master_host=host)
+        self._coordinator = Coordinator(office, layout, threads, f".{office.term.serial}")
         self._attempt: _Attempt | None = None
         self._is_ready = False
         self._nodes_cannot_read = ""
