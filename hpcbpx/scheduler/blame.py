@@ -34,7 +34,9 @@ def for_want_of_workers(state: State) -> Fail | None:
 
 
 def for_timeout(state: State) -> Fail:
-    owing = [worker.node for worker in state.workers.values() if worker.jobs]
+    """A slice may hang on its other end, so ranks that owe only slices are named only if no other is."""
+    workers = state.workers.values()
+    owing = [each.node for each in workers if each.queue] or [each.node for each in workers if each.jobs]
     return _fail(state, timeout_message(state.round.timeout, state.round.nodes, owing))
 
 

@@ -46,7 +46,7 @@ class Streamer:
         network.starved[node] = None
 
     def after(self, job: Job) -> None:
-        """Start what a reply makes possible. A slice that has come frees two windows, and can be passed on."""
+        """Start what a reply makes possible. A slice that has come frees both ends, and can be passed on."""
         network, nodes = self._state.network, [job.worker.node]
         if job.kind is Kind.SLICE_IN and job.piece:
             nodes += itertools.islice(network.seekers[job.piece], settings.SEARCHED_NODES)

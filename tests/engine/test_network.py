@@ -8,6 +8,7 @@ import pytest
 from hpcbpx.engine.report import make_report
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import Tally
+from hpcbpx.errors import RunError
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.plan import sparsity
@@ -129,3 +130,10 @@ def test_sparse_pieces_travel_in_slices_round_a_frozen_node(direct, monkeypatch)
     c, report = run(product(coordinator, sparse(a), sparse(b), direct, relay="on"))
     assert_product(c, a, b)
     assert report["bytes_read_by_nodes" if direct else "bytes_relayed"] > 0
+
+
+def test_the_timeout_names_only_the_node_that_froze_while_it_relayed():
+    coordinator = six_nodes(Behaviour(frozen_from=0.2))
+    with pytest.raises(RunError, match=r"for 5 s; still waiting for results from node 2 \(host2\);"):
+        report_on(coordinator, (2048, 2048, 6144), scheme="uncoded", tolerate=0, timeout=5)
+    assert coordinator.link.now() < 10
