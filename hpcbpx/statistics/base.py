@@ -17,6 +17,8 @@ Result = TypeVar("Result")
 
 SLAB_ENTRIES = 1 << 18
 """A survey reads at least this many cells at a time."""
+CACHED_ENTRIES = 1 << 17
+"""For several passes of NumPy. With fewer, threads wait for each other at the interpreter's lock."""
 _THREADED_ENTRIES = 1 << 21
 
 

@@ -10,10 +10,10 @@ from typing import Self
 import numpy as np
 
 from hpcbpx.matrix import Matrix
-from hpcbpx.numerics.blocks import cached_rows, chunks
+from hpcbpx.numerics.blocks import chunks
 from hpcbpx.options import Options
 from hpcbpx.plan.tiling import spans
-from hpcbpx.statistics.base import SLAB_ENTRIES, Findings, Transformed, each_in_threads
+from hpcbpx.statistics.base import CACHED_ENTRIES, SLAB_ENTRIES, Findings, Transformed, each_in_threads
 from hpcbpx.statistics.moments import Moments, is_wide_integer, moments_of, subtract
 from hpcbpx.statistics.undefined import Cause, Undefined
 
@@ -133,7 +133,7 @@ class Standardized(Transformed):
         if not ((factor > limits.max) | ((factor > 0) & (factor < limits.tiny))).any():
             factor = factor.astype(limits.dtype)
         has_low = low.any()
-        for rows in cached_rows(out):
+        for rows in chunks(len(out), CACHED_ENTRIES // out.shape[1]):
             given, values = cells[rows], out[rows]
             if self.centers:
                 missing = np.isnan(given) if self.fills else None

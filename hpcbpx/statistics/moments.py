@@ -6,10 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hpcbpx.numerics.blocks import chunks
-from hpcbpx.statistics.base import each_in_threads
+from hpcbpx.statistics.base import CACHED_ENTRIES, each_in_threads
 
-_CACHED_ENTRIES = 1 << 15
-_WIDEST_PIECE = 512
+_WIDEST_PIECE = 2048
 _NARROW = 16  # with fewer columns, NumPy is faster going down each of them
 _MODERATE = 2.0**400  # a sum of squares between this and its inverse has neither overflowed nor lost terms
 _LEAST_KEPT = 1 / 16  # of a sum of squares, when the mean's part is subtracted
@@ -69,7 +68,7 @@ def _side_by_side(parts: list[Moments]) -> Moments:
 
 def _of_panel(panel: np.ndarray, skip_nan: bool) -> Moments:
     width = panel.shape[1]
-    height = min(len(panel), _CACHED_ENTRIES // width)
+    height = min(len(panel), CACHED_ENTRIES // width)
     dtype = np.promote_types(panel.dtype, np.float64)
     scratch = np.empty((height, width), dtype, order="F" if width < _NARROW and dtype.kind == "f" else "C")
     head, *pieces = (panel[rows] for rows in chunks(len(panel), height))

@@ -190,8 +190,8 @@ def test_a_pickled_copy_surveys_only_the_columns_that_it_reads():
 
 @pytest.mark.parametrize("step", [0, 3, 1e9])
 def test_a_mean_that_shifts_after_the_first_rows(step):
-    x = data((2000, 50))
-    x[500:] += step
+    x = data((18_000, 20))
+    x[6000:] += step
     assert_within_bound(compute(cluster(1), x, statistic="correlation")[0], *[unit(centred(x))] * 2)
 
 
