@@ -49,7 +49,7 @@ class Dispatcher:
     @property
     def wake_at(self) -> float:
         """When `TimePassed` is due, if no message comes first."""
-        times = [group.heard + group.patience for group in self.groups if group.owes_word]
+        times = [group.deadline for group in self.groups if group.owes_word]
         if any(group.is_idle for group in self.groups):
             times.append(self._reviewed + settings.REVIEW_SECONDS)
         return min([self._heard + self._timeout, *times])
@@ -101,6 +101,7 @@ class Dispatcher:
         if word.term != group.term or group.state not in (GroupState.STARTING, GroupState.READY):
             return
         group.heard = self._heard = self._now
+        group.has_spoken = True
         attempt = group.attempt
         match word:
             case events.Ready():
@@ -126,7 +127,7 @@ class Dispatcher:
                 self._now,
                 False,
             )
-            group.term += 1
+            group.term, group.has_spoken = group.term + 1, False
             self._commands.append(events.Appoint(group.index, group.term, rank))
         elif len(group.failed) == len(group.candidates):
             group.state = GroupState.RETIRED
@@ -152,7 +153,7 @@ class Dispatcher:
             self._commands.append(events.Fail(message + earlier))
             return
         for group in self.groups:
-            if group.owes_word and self._now >= group.heard + group.patience:
+            if group.owes_word and self._now >= group.deadline:
                 group.silent.add(group.master)
                 self._replace_master(group)
         if not self.queue:

@@ -40,6 +40,7 @@ class Group:
     master: int = -1
     heard: float = 0.0
     """When its master last spoke, or was given something to do."""
+    has_spoken: bool = False
     patience: float = settings.SILENT_SECONDS
     silent: set[int] = field(default_factory=set)
     """The ranks that were given up as master, and have not spoken since."""
@@ -54,6 +55,12 @@ class Group:
     @property
     def owes_word(self) -> bool:
         return self.state is GroupState.STARTING or self.attempt is not None
+
+    @property
+    def deadline(self) -> float:
+        """When its master is given up, if it owes word."""
+        is_loading = self.state is GroupState.STARTING and self.has_spoken
+        return self.heard + self.patience * (settings.LOADING_PATIENCE if is_loading else 1)
 
     @property
     def is_idle(self) -> bool:

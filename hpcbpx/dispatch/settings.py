@@ -53,5 +53,7 @@ HEARTBEAT_SECONDS = 0.2
 SILENT_SECONDS = 2.0
 """It is given up after this long without a word. The time doubles whenever one proves to have lived."""
 LONGEST_SILENT_SECONDS = 30.0
+LOADING_PATIENCE = 3
+"""A new master that has answered gets this multiple, since loading its libraries can hold up its letters."""
 REVIEW_SECONDS = 0.02
 """While a group is idle, rank 0 looks this often for a task to back up."""

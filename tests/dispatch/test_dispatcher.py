@@ -143,6 +143,15 @@ def test_the_job_fails_with_its_last_group():
     assert "too hot" in dispatcher.handle(events.Failed(3, 0, 1, 2, "too hot", False))[-1].message
 
 
+def test_a_master_that_has_answered_gets_time_to_load():
+    dispatcher = Dispatcher([[1, 2], [3, 4]], [Task(range(99), range(99), range(99))], Cutter())
+    dispatcher.handle(events.Began(0))
+    dispatcher.handle(events.Word(0, 0, 0, 1))
+    commands = dispatcher.handle(events.TimePassed(1.5 * settings.SILENT_SECONDS))
+    assert commands == [events.Depose(1, 0, 3), events.Appoint(1, 1, 4)]
+    assert events.Appoint(0, 1, 2) in dispatcher.handle(events.TimePassed(4 * settings.SILENT_SECONDS))
+
+
 def test_only_deep_products_are_split_along_the_depth():
     assert splits_depth(Shape(200_000, 400, 400), False, 2, 1 << 30)
     assert not splits_depth(Shape(200_000, 400, 400), False, 2, 400 * 400)

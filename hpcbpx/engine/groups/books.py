@@ -19,8 +19,9 @@ class _GroupNotes:
     """What is known of one group."""
 
     masters: list[int] = field(default_factory=list)
-    read_on: str = "master"
-    write_on: str = "master"
+    read_on: str | None = None
+    write_on: str | None = None
+    """Both are None until a master is ready."""
 
 
 class Books:
