@@ -24,7 +24,7 @@ class Keywords(TypedDict, total=False):
     scheme: Scheme | None
     code: FileName | None
     layout: Literal["strips", "grid"] | None
-    encode_on: Literal["nodes", "master"] | None
+    encode_on: Literal["auto", "nodes", "master"] | None
     relay: Literal["auto", "on", "off"] | None
     groups: Whole | Literal["auto"] | None
     memory: Whole | str | None

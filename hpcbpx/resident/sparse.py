@@ -22,6 +22,8 @@ _BYTES_PER_ENTRY = 72  # for the snapshot, a form for each direction, and their 
 
 def stays_sparse(matrix: Matrix, options: Options, budget: Budget | None) -> bool:
     """Whether to load it as a `SparseSnapshot`. With a `budget`, that must fit it."""
+    if density_of(matrix) is None:
+        return False
     arithmetic = arithmetic_for(matrix.dtype, matrix.dtype, options.modulus)
     density, _ = worth_keeping((density_of(matrix), None), Shape(*matrix.shape, 1), arithmetic)
     if density is None or options.statistic == "relationship":

@@ -11,7 +11,7 @@ import termios
 import threading
 import time
 from collections.abc import Callable, Iterator
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from mpi4py import MPI
 
@@ -30,6 +30,8 @@ _LONGEST_FINALIZE_SECONDS_ELSEWHERE = 15.0
 _EXIT_SECONDS = 1.0
 _OUTPUT_SECONDS = 0.05
 _UNREAD_SECONDS = 1.0
+unfinished: list[Any] = []
+"""The sessions with a lost rank. Its requests may never end, and their buffers must live as long."""
 
 
 def _library() -> ctypes.CDLL:

@@ -14,7 +14,7 @@ from hpcbpx.host import scratch
 from hpcbpx.host.cores import threads_for, usable_cores
 from hpcbpx.numerics.compiling import compiling
 from hpcbpx.protocol.messages import MASTER, TICKETS
-from hpcbpx.transport.mpi_exit import abort, watchdog
+from hpcbpx.transport.mpi_exit import abort, unfinished, watchdog
 from hpcbpx.transport.mpi_kernels import KernelLoader
 from hpcbpx.transport.mpi_link import MasterLink, WorkerLink
 from hpcbpx.transport.mpi_member import Member
@@ -36,8 +36,6 @@ _READY_TAG = TICKETS + 7
 _MOST_NAMED = 8
 _LEAVING_SECONDS = 1.0
 _session_key = functools.cache(MPI.Comm.Create_keyval)
-# A lost rank can keep requests pending for ever, and their buffers must live as long.
-unfinished: list["Session"] = []
 
 
 class Session:

@@ -2,6 +2,8 @@
 
 There are three: workers still serve a cluster that was never closed, a rank is lost, or this rank dies of an
 exception while the others wait for it in a collective call.
+
+It may be imported while Python ends, when thread pools no longer can be. So it imports little.
 """
 
 import contextlib
@@ -15,9 +17,8 @@ from mpi4py import MPI
 from mpi4py.run import set_abort_status
 
 from hpcbpx.transport.exit_status import ExitStatus
-from hpcbpx.transport.mpi_exit import abort, flush_streams, say
+from hpcbpx.transport.mpi_exit import abort, flush_streams, say, unfinished
 from hpcbpx.transport.mpi_segments import unlink_message_segments
-from hpcbpx.transport.mpi_session import unfinished
 
 _SUCCESS_AS_ABORT = 256  # mpi4py takes 0 to mean "do not abort"; an exit status has eight bits.
 _LAST_ANSWER_SECONDS = 2.0

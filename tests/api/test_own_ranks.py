@@ -162,9 +162,11 @@ def test_in_a_jupyter_kernel(scratch, tmp_path, monkeypatch):
 
 
 def use_kernel(manager, client, directory):
-    def outcome(_):
-        reply = client.get_shell_msg(timeout=90)["content"]
-        return reply.get("ename", reply["status"])
+    def outcome(request):
+        # A kernel that starts slowly is asked several times whether it is ready, and answers each time.
+        while (reply := client.get_shell_msg(timeout=90))["parent_header"]["msg_id"] != request:
+            pass
+        return reply["content"].get("ename", reply["content"]["status"])
 
     opening = """
 import hpcbpx, numpy as np

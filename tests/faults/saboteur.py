@@ -152,8 +152,8 @@ def wrong_numbers(error, skipped):
 
     multiply, seen = compute._multiply, itertools.count()
 
-    def multiply_wrongly(job, memory):
-        payload = multiply(job, memory)
+    def multiply_wrongly(job, memory, threads):
+        payload = multiply(job, memory, threads)
         values = payload.view(job.arithmetic.symbol_type)
         if next(seen) >= skipped and values.size:
             middle = slice(values.size // 2, values.size // 2 + 1)
