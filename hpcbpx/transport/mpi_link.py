@@ -220,6 +220,8 @@ class WorkerLink:
         self._traffic = Traffic(comm, self._on_error)
         self._bulk = 0
         self._relays = 0
+        self._farewell: Reply | None = None
+        """The reply to `Stop`, until it can be sent."""
         self._to_compute: queue.SimpleQueue[Compute | None] = queue.SimpleQueue()
         self._computed: queue.SimpleQueue[tuple[Status, np.ndarray | None] | Exception] = queue.SimpleQueue()
         self._computing = False
@@ -267,6 +269,12 @@ class WorkerLink:
             self._obey(self._logic.on_orders(orders, time.monotonic()))
             busy = True
         idle = 0.0 if busy else time.monotonic() - self.last_event
+        # The master stops calling MPI when it hears this, so all large transfers with it must be over.
+        if self._farewell and self._bulk == self._relays:
+            if self.before_leaving:
+                self.before_leaving()
+            self._answer(self._farewell)
+            self._farewell = None
         # A relay may hang on a lost rank, so it is given up in the end.
         if self._logic.stopped and len(self._traffic) <= self._relays * (idle > _RELAY_PATIENCE):
             return True
@@ -356,9 +364,9 @@ class WorkerLink:
                     self._to_compute.put(command)
                 case Interrupt():
                     self._interrupted.set()
+                case Reply() if self._logic.stop and command.ticket == self._logic.stop.ticket:
+                    self._farewell = command
                 case Reply():
-                    if self.before_leaving and self._logic.stop and command.ticket == self._logic.stop.ticket:
-                        self.before_leaving()
                     self._answer(command)
 
     def _transfer(self, job: Load | Forward) -> None:

@@ -7,7 +7,7 @@ import time
 import numpy as np
 from mpi4py import MPI
 
-from hpcbpx.protocol.messages import NO_TICKET, Load, Location, array_at
+from hpcbpx.protocol.messages import NO_TICKET, Load, Location, Stop, array_at
 from hpcbpx.transport import mpi_link, mpi_session
 from hpcbpx.transport.mpi_exit import abort
 
@@ -64,7 +64,18 @@ def lead(link):
         "reasons": {r.rank: r.payload.tobytes().decode() for r in replies if r.ticket == NO_TICKET},
         "piece": array_at(places[HEALTHY], link.shared_memory).tolist(),
         "master": first_events,
+        "at the stop": stop_during_a_slice(link, places[HEALTHY]),
     }
+
+
+def stop_during_a_slice(link, place):
+    """The tickets of the replies before the slice is sent, and after it."""
+    link.send(HEALTHY, [Load(2, 0, place, is_slice=True), Stop(3, 0)], {})
+    early = link.receive(time.monotonic() + 0.3)
+    link.send(HEALTHY, [], {2: lambda: PIECE})
+    return early and early.ticket, sorted(
+        link.receive(time.monotonic() + 60).ticket for _ in range(2 - bool(early))
+    )
 
 
 def main():

@@ -21,6 +21,10 @@ def seen():
     return json.loads(next(line for line in done.stdout.splitlines() if line.startswith("{")))
 
 
+def test_a_worker_says_that_it_leaves_only_when_it_needs_the_master_no_more(seen):
+    assert seen["at the stop"] == [None, [2, 3]]
+
+
 def test_a_failed_or_unreachable_worker_gives_one_last_reply(seen):
     assert seen["replies"] == [[1, -1, "FAILED"], [2, -1, "FAILED"], [3, 0, "DONE"], [3, 1, "DONE"]]
     assert "in out_of_memory" in seen["reasons"]["1"]
