@@ -13,7 +13,7 @@ OLDEST := .venv-oldest/bin/python
 CONDA_MPICH := .venv-conda-mpich/bin/python
 CONDA_OPENMPI := .venv-conda-openmpi/bin/python
 PYTEST := -m pytest -q -rfEs --numprocesses 2 --dist loadfile --no-loadscope-reorder
-ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts
+ON_ONE_HOST := --ignore tests/slurm --ignore tests/hosts --ignore tests/shipping/test_install.py
 OVER_MPI := 'tests/api/test_on_ranks.py::test_api_on[4]' tests/command/test_schemes.py \
 	tests/command/test_errors.py tests/host/test_doctor.py tests/host/test_launcher.py \
 	tests/faults/test_workers.py tests/faults/test_api.py tests/faults/test_run.py tests/api/test_own_ranks.py \
@@ -23,7 +23,7 @@ FAULTS := tests/faults/test_workers.py tests/faults/test_api.py tests/faults/tes
 # Otherwise the first tests would spend their time limits on compiling.
 KERNELS := -c 'from hpcbpx.numerics.select import warm_up; warm_up()'
 
-.PHONY: help demo test lint test-openmpi test-slurm test-hosts test-transports test-oldest test-oldest-reading chaos bench paper clean
+.PHONY: help demo test lint test-install test-openmpi test-slurm test-hosts test-transports test-oldest test-oldest-reading chaos bench paper clean
 
 help:
 	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 21
@@ -40,6 +40,9 @@ lint: .venv/.tools ## ruff, mypy and the direction of imports
 	$(MPICH) -m ruff format --check
 	$(MPICH) -m mypy
 	.venv/bin/lint-imports --no-cache
+
+test-install: .venv/.tools ## install the package in new environments, as users do
+	$(MPICH) -m pytest -q -rfEs tests/shipping/test_install.py $(ARGS)
 
 test-openmpi: .venv-openmpi/.ready ## the main tests over MPI, on Open MPI
 	@$(OPENMPI) $(KERNELS)
@@ -61,7 +64,7 @@ test-transports: .venv-conda-mpich/.ready .venv-conda-openmpi/.ready ## the faul
 
 test-oldest: .venv-oldest/.ready ## the tests, on the lower bounds of the dependencies
 	@$(OLDEST) $(KERNELS)
-	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) --ignore tests/shipping/test_install.py $(ARGS)
+	$(OLDEST) $(PYTEST) $(ON_ONE_HOST) $(ARGS)
 
 test-oldest-reading: .venv-oldest/.ready ## only the tests of reading files, on those lower bounds
 	$(OLDEST) -m pytest -q -rfEs tests/io/test_read_*.py tests/io/test_operands.py $(ARGS)
