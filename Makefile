@@ -129,5 +129,5 @@ $(CONDA_OPENMPI):
 # Each "name>=version" in pyproject.toml becomes "name==version".
 .venv-oldest/.ready: pyproject.toml | $(OLDEST)
 	sed -n '/^dependencies/,/^test/s/.*"\([^"]*\)>=\([^"]*\)".*/\1==\2/p' pyproject.toml > .venv-oldest/bounds.txt
-	$(OLDEST) -m pip install -q -c .venv-oldest/bounds.txt -e '.[mpich,test]'
+	$(OLDEST) -m pip install -q --no-compile -c .venv-oldest/bounds.txt -e '.[mpich,test]'
 	@touch $@
