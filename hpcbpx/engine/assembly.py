@@ -64,26 +64,32 @@ class Assembly:
         symmetry: Symmetry = Symmetry.NONE,
     ) -> None:
         self._plan = plan
-        self._arithmetic = arithmetic = plan.problem.arithmetic
+        self._arithmetic = plan.problem.arithmetic
         self._threads = threads
-        self._operands = (a, b)
         self._scaled = (A in plan.encoded, plan.problem.b_operand in plan.encoded)
         self._collector = collector_for(plan, symmetry, threads)
         self.finished_rows = self._collector.finished_rows
         self._symbols: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
         """The values of coded answers, by the numbers of their cell and of the answer."""
         self._broadcast: dict[Piece, np.ndarray] = {}
+        self._take_operands(a, b, a_probes)
+
+    def _take_operands(self, a: Conditioned, b: Conditioned, a_probes: Probes | None) -> None:
+        self._operands = (a, b)
         self._by_rows = a_probes is not None
         groups: dict[range, dict[tuple[range, ...], None]] = defaultdict(dict)
-        for cell in plan.cells:
+        for cell in self._plan.cells:
             if cell.area:
                 probed = [cell.stripe.row_ranges] if a_probes else probe_groups(cell.span)
                 groups[cell.stripe.depth].update(dict.fromkeys(probed))
         self._verifier = Verifier(
             b if a_probes else a,
-            a_probes or Probes(arithmetic, b),
+            a_probes or Probes(self._arithmetic, b),
             {key: list(own) for key, own in groups.items()},
         )
+
+    def has_operands(self) -> bool:
+        return True
 
     def scales(self, operand: int) -> np.ndarray | None:
         return self._operands[operand].scales if self._scaled[operand] else None

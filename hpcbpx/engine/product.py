@@ -1,8 +1,7 @@
 """One whole product on the master: tile by tile and round by round, from two matrices to a sink."""
 
-import contextlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from hpcbpx.engine.arrays import Conjugated, TransposedSink, mirror_image
 from hpcbpx.engine.assembly import Assembly
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.reading import packed_shape
-from hpcbpx.engine.report import failure_warnings, make_report, plain_operations
+from hpcbpx.engine.reported import Reported
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.sparse_reading import Overfull
 from hpcbpx.engine.staging import ResidentForms, Staging
@@ -30,13 +29,12 @@ from hpcbpx.plan.tiling import Tile, Tiling, remaining
 from hpcbpx.plan.work import Shape
 from hpcbpx.statistics.base import Transformed
 from hpcbpx.statistics.transform import finish_tile
-from hpcbpx.statistics.undefined import Undefined
 
 Progress = Callable[[float], None]
 """Hears what share of something is verified."""
 
 
-class Product:
+class Product(Reported):
     """AᵀB for A of shape (depth, rows) and B of shape (depth, columns). Passing `a is b` means a Gram matrix.
 
     Creating one checks the options. With `resident`, A stays on the nodes. With `direct`, nodes read
@@ -65,11 +63,8 @@ class Product:
             self.setting = setting = setting if tally is None else setting.as_remainder()
         self._finish = partial(finish_tile, *((b, a) if setting.swapped else (a, b)))
         self._needs_finishing = isinstance(a, Transformed)
-        self.undefined = Undefined()
-        """The columns for which a statistic has turned out to have no value."""
         if options.conjugate and a.dtype.kind == "c":
             a = Conjugated(a)
-        self._coordinator = coordinator
         self._matrices = (b, a) if setting.swapped else (a, b)
         self._staging = Staging(coordinator, setting, *self._matrices, resident)
         self._direct = direct
@@ -77,13 +72,7 @@ class Product:
         self._first_plan = setting.plan(step, setting.problem.gram and step.rows == self.shape.rows)
         self.warnings = [*setting.scheme.warnings, *self._first_plan.warnings]
         coordinator.begin_product(setting.nodes, options.straggle)
-        self._tally = tally or Tally.within(setting.budget.master)
-        self._phases = dict.fromkeys(("read", "multiply", "write"), 0.0)
-        self._began = coordinator.link.now()
-
-    @property
-    def operations(self) -> float:
-        return plain_operations(self.shape, self.arithmetic)
+        super().__init__(coordinator, tally or Tally.within(setting.budget.master))
 
     @property
     def keeps_a_whole(self) -> bool:
@@ -130,20 +119,8 @@ class Product:
                 self._staging.release_all()
         return 0
 
-    def report(self) -> dict[str, Any]:
-        state, now = self._coordinator.scheduler.state, self._coordinator.link.now()
-        report = make_report(state, self.setting, self.shape, self._tally, self._began, now - self._began)
-        return report | {
-            "code": self._first_plan.code,
-            "phases": self._phases,
-            "warnings": self.warnings + self.undefined.warnings() + failure_warnings(report),
-        }
-
-    @contextlib.contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = self._coordinator.link.now()
-        yield
-        self._phases[name] += self._coordinator.link.now() - start
+    def _completed(self, report: dict[str, Any]) -> dict[str, Any]:
+        return report | {"code": self._first_plan.code}
 
     def _agree_on_tiles(self, sink: Sink) -> Tiling:
         """A sink that resumes a job keeps the tiles that it has. The depths count unpacked rows."""

@@ -18,9 +18,14 @@ from hpcbpx.protocol.messages import ROUND_TICKETS, Job, Reply
 from hpcbpx.scheduler import events
 from hpcbpx.scheduler.master import Scheduler
 
+_READING_PAUSE = 0.02
+
 
 class Numbers(Protocol):
     """What a round needs of an `Assembly`. The planner has a stand-in that computes nothing."""
+
+    def has_operands(self) -> bool:
+        """Nodes that read for themselves may begin before the master has read. Checks wait until it has."""
 
     def pack(self, piece: Piece) -> np.ndarray: ...
 
@@ -58,9 +63,12 @@ class RoundRun:
         try:
             self._tell(events.RoundBegan(link.now(), self._round))
             while not scheduler.finished:
-                if self._checks:
+                is_reading = not self._numbers.has_operands()
+                if self._checks and not is_reading:
                     self._check(self._checks.popleft(), on_progress)
-                elif not (reply := link.receive(scheduler.wake_at)):
+                elif not (reply := link.receive(self._wake_at(is_reading))):
+                    if self._checks:  # the nodes may all be done, and must not be blamed for the wait
+                        self._tell(events.MasterWasAway(link.now()))
                     self._tell(events.TimePassed(link.now()))
                 elif reply.ticket >= ROUND_TICKETS:
                     self._jobs.on_reply(reply)
@@ -70,6 +78,10 @@ class RoundRun:
         finally:
             self._tally.cutoffs.append(link.now())
             self._tell(events.RoundEnded(link.now()))
+
+    def _wake_at(self, is_reading: bool) -> float:
+        wake_at = self._scheduler.wake_at
+        return min(wake_at, self._link.now() + _READING_PAUSE) if is_reading else wake_at
 
     def _check(self, check: events.Check, on_progress: Callable[[float], None] | None) -> None:
         if (wrong := self._numbers.settle(check)) is None:

@@ -13,7 +13,7 @@ from hpcbpx.options import Options
 from hpcbpx.plan.work import Shape
 from hpcbpx.simulate.virtual import Machine, virtual_layout
 
-MESSAGE_SECONDS = 3e-4
+MESSAGE_SECONDS = 8e-4
 """What a reply costs the master's logic on a small cluster; benchmarks/groups measures it."""
 
 

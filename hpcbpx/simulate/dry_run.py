@@ -140,8 +140,7 @@ class Rounds:
         result = shape.rows * shape.columns * case.arithmetic.result_type.itemsize
         self._tile_bytes = max(self._tile_bytes, operands + result * (1 + bool(depth.start)))
         meter.begin(round_)
-        meter.read_files(fresh)
-        meter.read_through(fresh)  # for the norms
+        meter.read_operands(fresh)
         coordinator.run(round_, meter, self.tally, access, on_progress)
         meter.work_through(result * bool(depth.start))
         self.volume += math.prod(astuple(shape))

@@ -61,6 +61,13 @@ class Meter(VirtualLink):
         self.spend(max(time - self.now(), 0.0))
         self._heard = self.now()
 
+    def read_operands(self, size: float) -> None:
+        self.read_files(size)
+        self.read_through(size)  # for the norms
+
+    def has_operands(self) -> bool:
+        return True
+
     def read_files(self, size: float) -> None:
         self.spend(size / self._disk_rate)
 

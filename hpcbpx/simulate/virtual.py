@@ -262,6 +262,9 @@ class VirtualLink:
 class NoNumbers:
     """Stands in for an `Assembly` where only time and traffic are of interest."""
 
+    def has_operands(self) -> bool:
+        return True
+
     def pack(self, piece: Piece) -> np.ndarray:
         raise RunError("a simulation without numbers has no pieces")
 

@@ -80,7 +80,6 @@ class Books:
         return report | {
             "groups": len(self._groups),
             "code": self.code,
-            "phases": self.phases,
             "cutoffs": sorted(report["cutoffs"]),
             "group_details": [
                 {

@@ -1,8 +1,7 @@
 """One whole product on rank 0, on one group or on several."""
 
-import contextlib
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +13,7 @@ from hpcbpx.engine.groups.destination import Sums, Surveys, Tiles
 from hpcbpx.engine.groups.dispatch_run import DispatchRun, Errand
 from hpcbpx.engine.groups.layouts import largest_tile, prepare
 from hpcbpx.engine.product import Product, Progress
-from hpcbpx.engine.report import failure_warnings, make_report, plain_operations
+from hpcbpx.engine.reported import Reported
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import Tally
 from hpcbpx.errors import InputError
@@ -30,7 +29,6 @@ from hpcbpx.plan.work import Shape
 from hpcbpx.statistics.base import Transformed
 from hpcbpx.statistics.survey import Survey, survey_in_steps
 from hpcbpx.statistics.transform import transformed
-from hpcbpx.statistics.undefined import Undefined
 
 _SLAB_RANGE = (1 << 16, 1 << 22)
 _SLABS_PER_GROUP = 16
@@ -65,7 +63,7 @@ def new_product(
     return product
 
 
-class GroupedProduct:
+class GroupedProduct(Reported):
     """Like a `Product`, but rank 0 only hands out the tasks. Creating one checks the options."""
 
     def __init__(
@@ -77,7 +75,7 @@ class GroupedProduct:
         use: FileUse,
         warn: Callable[[str], None],
     ) -> None:
-        self._coordinator, self._use, self._warn = coordinator, use, warn
+        self._use, self._warn = use, warn
         self._operands = (a,) if a is b else (a, b)
         a, b, final_options = transformed(a, b, options, coordinator.threads)
         self._transformed = a, b
@@ -96,19 +94,12 @@ class GroupedProduct:
         """That of the smallest group, with all nodes."""
         self.warnings = [*smallest.scheme.warnings, *smallest.plan(smallest.tiling().step, False).warnings]
         self._room = coordinator.layout.budget(self.setting.nodes, options.memory).master
-        self._books = Books(groups, Tally.within(self._room))
-        self._said: dict[str, str] = {}
+        super().__init__(coordinator, Tally.within(self._room))
+        self._books = Books(groups, self._tally)
+        self._phases = self._books.phases
+        self._topics: set[str] = set()
         self._silent_masters: set[int] = set()
         self._bytes_moved = 0
-        self._began = coordinator.link.now()
-
-    @property
-    def operations(self) -> float:
-        return plain_operations(self.shape, self.arithmetic)
-
-    @property
-    def undefined(self) -> Undefined:
-        return self._books.undefined
 
     def run(self, sink: Sink, on_progress: Progress | None = None) -> None:
         coordinator, post = self._coordinator, self._coordinator.post
@@ -129,25 +120,11 @@ class GroupedProduct:
         coordinator.catch_up()  # a rank that fails outside its group tells only rank 0
         self._silent_masters, self._bytes_moved = run.silent_masters, post.bytes_moved - before
         with self.phase("write"):
-            self._books.undefined |= destination.close()
+            self.undefined = self._books.undefined | destination.close()
 
-    def report(self) -> dict[str, Any]:
-        state, seconds = self._coordinator.scheduler.state, self._coordinator.link.now() - self._began
-        report = make_report(state, self.setting, self.shape, self._books.tally, self._began, seconds)
+    def _completed(self, report: dict[str, Any]) -> dict[str, Any]:
         report = self._books.complete(report, self._began, self._silent_masters)
-        warnings = [
-            *self.warnings,
-            *self._said.values(),
-            *self.undefined.warnings(),
-            *failure_warnings(report),
-        ]
-        return report | {"bytes_through_rank_0": self._bytes_moved, "warnings": warnings}
-
-    @contextlib.contextmanager
-    def phase(self, name: str) -> Iterator[None]:
-        start = self._coordinator.link.now()
-        yield
-        self._books.phases[name] += self._coordinator.link.now() - start
+        return report | {"bytes_through_rank_0": self._bytes_moved}
 
     def _errand(self, sink: Sink) -> Errand:
         arithmetic, groups, room = self.arithmetic, self._groups, int(_TILES_SHARE * self._room)
@@ -167,7 +144,7 @@ class GroupedProduct:
             min(max(self._room // (_SLABS_PER_GROUP * len(groups)), least), most),
             groups[0].layout,
             groups[0].options,
-            self._books.tally.most_entries // len(groups),
+            self._tally.most_entries // len(groups),
         )
         return Errand(
             self._operands, groups, brief, destination, arithmetic.symbol_type, arithmetic.result_type, room
@@ -200,6 +177,7 @@ class GroupedProduct:
 
     def _say(self, topic: str, text: str) -> None:
         """Only the first word on each topic, since a hundred groups may have the same trouble."""
-        if topic not in self._said:
-            self._said[topic] = text
+        if topic not in self._topics:
+            self._topics.add(topic)
+            self.warnings.append(text)
             self._warn(text)
