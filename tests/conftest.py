@@ -1,4 +1,8 @@
+import os
 import signal
+
+# An idle OpenBLAS thread otherwise spins for a tenth of a second: in each new process, and after each GEMM.
+os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")
 
 
 def pytest_configure():

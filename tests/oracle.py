@@ -18,7 +18,7 @@ def error_over_bound(c, a, b):
     single = np.finfo(c.dtype).bits == 32
     real, complex_ = (np.float64, np.complex128) if single else (np.longdouble, np.clongdouble)
     a, b = (x.astype(complex_ if c.dtype.kind == "c" else real) for x in (a, b))
-    norms = [np.sqrt((np.abs(x) ** 2).sum(axis=0)) for x in (a, b)]
+    norms = [np.sqrt(np.einsum("ij,ij->j", x, x.conj()).real) for x in (a, b)]
     bound = (2e-5 if single else 2e-13) * np.outer(*norms)
     error = np.abs(c - a.T @ b)
     if (error[bound == 0] != 0).any():

@@ -1,15 +1,19 @@
 """A package that cannot be written to, as on a cluster's software tree."""
 
+import os
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
+from hpcbpx.numerics.jit import cache_directory
+from hpcbpx.numerics.select import warm_up
 from tests.command.outcomes import assert_decoded, dataset, report
 from tests.launching import ROOT, hpcbpx, succeeded
 from tests.oracle import assert_product
 
-JOB = "multiply A.h5 B.h5 -o C.h5 --ranks-per-node 1 --straggle 1:0 --report run.json"
+JOB = "multiply a.npy b.npy -o C.h5 --modulus 2 --ranks-per-node 1 --tolerate 1 --straggle 1:0 --report run.json"
 
 
 @pytest.fixture
@@ -25,21 +29,22 @@ def installed(operands):
     return {"HOME": Path("home").absolute(), "XDG_CACHE_HOME": None, "NUMBA_CACHE_DIR": None}
 
 
-def test_no_writable_home_and_eight_ranks_filling_an_empty_cache(operands, installed, tmp_path):
-    scratch = tmp_path / "scratch"
-    scratch.mkdir()
-    env = installed | {"TMPDIR": scratch}
+def test_ranks_compile_into_a_temporary_folder_if_there_is_no_writable_home(installed, tmp_path):
+    """Only the kernels of this job are missing there. tests/numerics/test_jit.py begins with empty caches."""
+    cache = tmp_path / "scratch" / f"hpcbpx-{os.geteuid()}"
+    cache.mkdir(0o700, parents=True)
+    warm_up()
+    for path in cache_directory().glob("*.sum_kernels.*.kernel"):
+        shutil.copy(path, cache)
+    before = {path: path.stat().st_mtime_ns for path in cache.iterdir()}
+    a, b = np.random.default_rng(0).integers(0, 2, (2, 61, 211))
+    np.save("a.npy", a)
+    np.save("b.npy", b)
 
-    def kernels():
-        return {path: path.stat().st_mtime_ns for path in scratch.glob("hpcbpx-*/*")}
-
-    done = succeeded(hpcbpx(*JOB.split(), ranks=8, env=env))
-    assert_product(dataset(), *operands)
+    done = succeeded(hpcbpx(*JOB.split(), ranks=3, env=installed | {"TMPDIR": cache.parent}))
+    assert_product(dataset(), a, b, 2)
     assert_decoded(report())
     assert "Warning" not in done.stderr
-    filled = kernels()
-    assert {path.suffix for path in filled} == {".kernel"}
-
-    succeeded(hpcbpx(*JOB.split(), "--overwrite", ranks=3, env=env))
-    assert_product(dataset(), *operands)
-    assert kernels().items() >= filled.items()  # none was damaged and compiled again
+    assert {path.suffix for path in cache.iterdir()} == {".kernel"}
+    assert list(cache.glob("*.bit_kernels.*"))
+    assert {path: path.stat().st_mtime_ns for path in before} == before  # they were found, not compiled again

@@ -193,9 +193,10 @@ def test_every_shape_on_every_cluster(shape, sizes, memory, data):
 
 
 def test_a_short_fault_campaign():
-    reports = [run_case(seed) for seed in range(120)]
-    assert sum(report["recovered_fraction"] > 0 for report in reports) > 30
-    assert sum(report["reassigned_fraction"] > 0 for report in reports) > 10
+    """CI plays more seeds through benchmarks/chaos.py."""
+    reports = [run_case(seed) for seed in range(48)]
+    assert sum(report["recovered_fraction"] > 0 for report in reports) > 12
+    assert sum(report["reassigned_fraction"] > 0 for report in reports) > 4
 
 
 @pytest.mark.parametrize("stalled_call", range(10))

@@ -10,6 +10,8 @@ from hpcbpx.simulate.virtual import Behaviour
 from tests.engine.virtual import cluster, multiply
 from tests.oracle import assert_product, random_matrix
 
+pytestmark = pytest.mark.usefixtures("few_reviews")
+
 CODED = [
     {"scheme": "mojette"},
     {"scheme": "mojette", "layout": "grid"},

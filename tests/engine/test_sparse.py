@@ -17,6 +17,8 @@ from hpcbpx.transport.local import local_coordinator
 from tests.engine.virtual import checking_invariants, cluster, run
 from tests.oracle import assert_product, random_matrix
 
+pytestmark = pytest.mark.usefixtures("few_reviews")
+
 
 @pytest.fixture(autouse=True)
 def small_products_stay_sparse(monkeypatch):

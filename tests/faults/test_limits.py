@@ -2,6 +2,7 @@
 
 import re
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -78,14 +79,20 @@ def test_an_operand_that_is_missing_is_refused_before_set_up(tmp_path):
     assert_refused(hpcbpx(*MULTIPLY, ranks=2, cwd=tmp_path), "A.h5")
 
 
-@pytest.mark.parametrize(("moment", "options"), [("set_up", ["--modulus=2"]), ("job", [])])
-def test_compiling_is_announced_and_outlasts_the_timeout(tmp_path, moment, options):
+def test_compiling_is_announced_and_outlasts_the_timeout(tmp_path):
+    """Both jobs mostly wait, so they run at once."""
     a = np.arange(12).reshape(4, 3) % 2
-    write_operands(tmp_path, a, a)
-    command = sabotaged({1: ["compile_slowly", moment, 6]})
-    done = succeeded(run([*command, *MULTIPLY, "--timeout=5", *options], 2, cwd=tmp_path))
-    assert is_product(read_result(tmp_path), a, a, modulus=2 if options else None)
-    assert done.stderr.count("compiling") == 1
+
+    def check(moment, options):
+        (folder := tmp_path / moment).mkdir()
+        write_operands(folder, a, a)
+        command = sabotaged({1: ["compile_slowly", moment, 6]})
+        done = succeeded(run([*command, *MULTIPLY, "--timeout=5", *options], 2, cwd=folder))
+        assert is_product(read_result(folder), a, a, modulus=2 if options else None)
+        assert done.stderr.count("compiling") == 1
+
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(check, ("set_up", "job"), (["--modulus=2"], [])))
 
 
 def test_a_rank_that_hangs_while_it_loads_the_kernels_is_named(problem):

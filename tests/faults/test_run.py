@@ -82,8 +82,16 @@ def test_a_lost_worker_is_survived_and_the_others_finish(tmp_path, fault, status
 
 
 def test_a_worker_that_dies_outside_any_cluster_is_given_up(tmp_path):
-    text = "import os, mpi4py.MPI as MPI\nif MPI.COMM_WORLD.rank: os.kill(os.getpid(), 9)"
-    (tmp_path / "script.py").write_text(text)
+    text = """
+    import os
+    from mpi4py import MPI
+    from hpcbpx.transport import script_job
+
+    script_job._SILENT_SECONDS /= 10
+    if MPI.COMM_WORLD.rank:
+        os.kill(os.getpid(), 9)
+    """
+    (tmp_path / "script.py").write_text(textwrap.dedent(text))
     done = succeeded(hpcbpx("run", "script.py", ranks=2, cwd=tmp_path, limit=60))
     assert "rank 1 never answered" in done.stderr
 

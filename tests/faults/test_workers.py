@@ -94,11 +94,11 @@ def test_a_node_that_returns_wrong_numbers_is_named(problem):
 
 
 def test_timeout_names_the_silent_nodes(problem):
-    with Multiplication(problem.directory, 2, IN_ROUNDS, "--timeout=10") as job:
+    with Multiplication(problem.directory, 2, IN_ROUNDS, "--timeout=5") as job:
         job.await_rounds(1)
         job.strike(1, signal.SIGSTOP)
         problem.assert_failed(job)
-        assert "no node has answered for 10 s; still waiting for results from node 0" in job.output
+        assert "no node has answered for 5 s; still waiting for results from node 0" in job.output
 
 
 @pytest.mark.parametrize(
