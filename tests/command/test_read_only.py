@@ -13,7 +13,7 @@ from tests.command.outcomes import assert_decoded, dataset, report
 from tests.launching import ROOT, hpcbpx, succeeded
 from tests.oracle import assert_product
 
-JOB = "multiply a.npy b.npy -o C.h5 --modulus 2 --ranks-per-node 1 --tolerate 1 --straggle 1:0 --report run.json"
+JOB = "multiply a.npy b.npy -o C.h5 --modulus 2 --ranks-per-node 1 --straggle 1:0 --report run.json"
 
 
 @pytest.fixture
@@ -41,7 +41,7 @@ def test_ranks_compile_into_a_temporary_folder_if_there_is_no_writable_home(inst
     np.save("a.npy", a)
     np.save("b.npy", b)
 
-    done = succeeded(hpcbpx(*JOB.split(), ranks=3, env=installed | {"TMPDIR": cache.parent}))
+    done = succeeded(hpcbpx(*JOB.split(), "--tolerate=1", ranks=3, env=installed | {"TMPDIR": cache.parent}))
     assert_product(dataset(), a, b, 2)
     assert_decoded(report())
     assert "Warning" not in done.stderr
