@@ -1,7 +1,8 @@
 #!/bin/bash
 # A product that is longer than the time limit. Two minutes before the limit the job stops, goes back
 # into the queue, and later resumes from its checkpoint. --memory sets the size of a round, which is
-# the most that is lost each time. Activate the environment that holds hpcbpx, then:
+# the most that is lost each time. It also goes back if it loses a node or its launcher. Activate the
+# environment that holds hpcbpx, then:
 #   sbatch jobs/requeue.sbatch A.h5 B.h5 -o C.h5 --memory 8G [OPTIONS]
 #SBATCH --job-name=hpcbpx
 #SBATCH --account=CHANGE_ME
@@ -44,11 +45,14 @@ status=$?
 
 if [[ -e $report ]]; then
     exit 0
-elif ! $out_of_time; then
-    exit $((status ? status : 1)) # a launcher that takes a signal may exit with 0
+elif ! $out_of_time && ((status == 1 || status == 2 || status == 127)); then # hpcbpx or the shell has said why
+    exit "$status"
 elif ((${SLURM_RESTART_COUNT:-0} >= most_restarts)); then
-    echo "unfinished after $most_restarts restarts; submit again, with more --time or less --memory" >&2
+    $out_of_time && remedy=", with more --time or less --memory"
+    echo "unfinished after $most_restarts restarts; submit again${remedy:-}" >&2
     exit 1
 fi
-echo "out of time; going back into the queue" >&2
-scontrol requeue "$SLURM_JOB_ID"
+# A launcher that gives up on a host may end with any status, even 0. A new allocation leaves that host out.
+$out_of_time && cause="out of time" || cause="the launcher ended with status $status"
+echo "$cause; going back into the queue" >&2
+scontrol requeue "$SLURM_JOB_ID" || exit 1

@@ -90,10 +90,32 @@ def test_one_process_inside_a_larger_allocation(slurm, problem, prefix):
 def test_status_0_without_a_report_is_no_success(tmp_path, script):
     for name in ("hpcbpx", "srun", "sleep"):
         (tmp_path / name).symlink_to(shutil.which("true"))
+    (tmp_path / "scontrol").symlink_to(shutil.which("false"))
     (tmp_path / "hpcbpx-7.json").write_text("left by an earlier job of the same number")
     variables = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
     done = subprocess.run(["bash", JOBS / f"{script}.sbatch"], cwd=tmp_path, env=variables, timeout=60)
     assert done.returncode == 1
+
+
+@pytest.mark.parametrize(
+    ("launcher", "restarts", "status", "asked"),
+    [
+        (137, 0, 0, "requeue 7\n"),
+        (0, 19, 0, "requeue 7\n"),
+        (137, 20, 1, ""),
+        (1, 0, 1, ""),
+        (127, 0, 127, ""),
+    ],
+)
+def test_requeue_tries_again_if_its_launcher_ends_early(tmp_path, launcher, restarts, status, asked):
+    for name, line in (("hpcbpx", f"exit {launcher}"), ("scontrol", 'echo "$@"'), ("sleep", "")):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{line}\n")
+        (tmp_path / name).chmod(0o755)
+    variables = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_JOB_ID": "7", "SLURM_NTASKS": "2"}
+    variables["SLURM_RESTART_COUNT"] = str(restarts)
+    command = ["bash", JOBS / "requeue.sbatch"]
+    done = subprocess.run(command, cwd=tmp_path, env=variables, capture_output=True, text=True, timeout=60)
+    assert (done.returncode, done.stdout) == (status, asked)
 
 
 def test_shellcheck():
@@ -106,6 +128,7 @@ def test_shellcheck():
 def test_the_ranks_are_counted_without_slurm_ntasks(tmp_path, script):
     (tmp_path / "hpcbpx").write_text('#!/bin/sh\necho "$3" >ranks\n[ "$3" != 29 ]\n')
     (tmp_path / "hpcbpx").chmod(0o755)
+    (tmp_path / "scontrol").symlink_to(shutil.which("false"))
     variables = {"PATH": f"{tmp_path}:{os.defpath}", "SLURM_JOB_ID": "7"}
     variables["SLURM_TASKS_PER_NODE"] = "1,8(x3),2(x2)"
     subprocess.run(["bash", JOBS / f"{script}.sbatch"], cwd=tmp_path, env=variables, timeout=60)
