@@ -11,16 +11,17 @@ from tests.command.outcomes import assert_failed, files
 from tests.launching import hpcbpx, run
 
 JOB = "multiply A.h5 B.h5 -o C.h5"
+# One for each step that may refuse: the operands, the plan, the output and the command line.
 ON_ANY_RANKS = {
-    "missing file": ("multiply nothing.h5 B.h5 -o C.h5", "nothing.h5"),
     "missing dataset": ("multiply A.h5 two.h5:/secnd -o C.h5", "/second"),
-    "shapes": ("multiply A.h5 two.h5:/first -o C.h5", "61 × 211", "211 × 5", "--no-transpose"),
     "tolerate": (f"{JOB} --tolerate 2", "cannot tolerate 2"),
-    "unwritable output": ("multiply A.h5 B.h5 -o nowhere/C.h5", "nowhere"),
     "existing output": ("multiply A.h5 B.h5 -o two.h5:/first", "--overwrite"),
     "unknown option": (f"{JOB} --tolerance 1", "--tolerance", "--help"),
 }
 OTHERS = {
+    "missing file": ("multiply nothing.h5 B.h5 -o C.h5", "nothing.h5"),
+    "shapes": ("multiply A.h5 two.h5:/first -o C.h5", "61 × 211", "211 × 5", "--no-transpose"),
+    "unwritable output": ("multiply A.h5 B.h5 -o nowhere/C.h5", "nowhere"),
     "no command": ("", "COMMAND"),
     "no output": ("multiply A.h5 B.h5", "--output"),
     "two matrices": ("multiply two.h5 B.h5 -o C.h5", "/first", "/second"),
