@@ -115,7 +115,7 @@ class Operand:
         return out
 
     def read_genotypes(self, rows: slice, columns: slice) -> np.ndarray:
-        """Return a block that is not empty at two bits a cell, if `has_genotypes`. `fill` plays no part.
+        """Return a block that is not empty at two bits a cell, if `has_genotypes`.
 
         Each row begins a new byte, and a byte holds four cells, the first in its lowest bits. The codes
         0, 2 and 3 stand for the counts 2, 1 and 0, and 1 for a missing cell. Spare bits are zero.

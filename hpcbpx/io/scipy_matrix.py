@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hpcbpx.errors import InputError
-from hpcbpx.io.formats.sparse import CompressedRows, density, gather
+from hpcbpx.io.formats.sparse import CompressedRows, density, gather, summed_rows
 from hpcbpx.io.source import InMemory, Source, Transposed, block_shape, naming
 
 
@@ -45,5 +45,5 @@ class ScipyMatrix:
 def _source_of(value: Any) -> Source:
     if value.format == "csc":
         return Transposed(_source_of(value.T))
-    rows = value.tocsr()
+    rows = summed_rows(value) if value.format == "coo" else value.tocsr()
     return CompressedRows(rows.shape, InMemory(rows.indptr), InMemory(rows.indices), InMemory(rows.data))

@@ -5,9 +5,11 @@ import itertools
 import numpy as np
 import pytest
 
+import hpcbpx
 from hpcbpx.io.operands import open_operand
 from tests.io.genotypes import genotypes, packed, write_bed
 from tests.io.reading import assert_reads, assert_refused
+from tests.statistics.oracle import relationship
 
 
 @pytest.mark.parametrize("by_variant", [True, False])
@@ -48,6 +50,28 @@ def test_lists_saved_on_windows(tmp_path):
     for listing in (path.with_suffix(".bim"), path.with_suffix(".fam")):
         listing.write_bytes(b"\xef\xbb\xbf# a note\n" + listing.read_bytes().replace(b"\n", b"\r\n\r\n"))
     assert_reads(path, counts)
+
+
+def test_a_header_in_the_list_is_no_sample(tmp_path):
+    counts = genotypes((40, 6))
+    fam = write_bed(tmp_path / "a.bed", counts).with_suffix(".fam")
+    fam.write_text("FID IID PAT MAT SEX PHENO\n" + fam.read_text())
+    assert "a.fam" not in assert_reads(tmp_path / "a.bed", counts)
+
+
+@pytest.mark.parametrize(
+    ("listed", "phrase"), [(5, "genotypes beyond"), (7, "no genotypes for"), (8, "no genotypes for")]
+)
+def test_a_list_of_another_length_that_fills_as_many_bytes(tmp_path, listed, phrase):
+    path = write_bed(tmp_path / "a.bed", genotypes((40, 6)), samples=range(listed))
+    with open_operand(str(path)) as operand:
+        assert any(f"{phrase} the last line of a.fam" in note for note in operand.notes)
+
+
+def test_a_relationship_matrix_heeds_the_fill_value(tmp_path):
+    counts = genotypes()
+    c = hpcbpx.multiply(write_bed(tmp_path / "a.bed", counts), statistic="relationship", fill=0)
+    np.testing.assert_allclose(c, relationship(np.nan_to_num(counts)), atol=1e-13)
 
 
 def test_fingerprint_covers_the_lists(tmp_path):

@@ -137,6 +137,11 @@ def test_the_header_tells_a_decimal_comma_from_a_label_with_a_space(save):
         assert "warning" not in assert_reads(save(f"{header}\na 1,5\nb 2,25\n"), np.array(expected))
 
 
+def test_a_row_may_have_the_numbers_of_the_header(save):
+    text = '"0","1","2"\n1,1,0\n0,1,2\n"0","1","2"\n2,2,1\n'
+    assert_reads(save(text), np.array([[1, 1, 0], [0, 1, 2], [2, 2, 1]]))
+
+
 def test_integers_stay_exact(save):
     big = 2**63 - 1
     assert_reads(save(f"True,{big}\nfalse,-{big}\n"), np.array([[1, big], [0, -big]]))
@@ -193,6 +198,18 @@ def test_missing_cells(save, text, expected):
         ("a;b\n1.234;2\n", [[1.234, 2]], "line 2, column 1 ('a') the point was taken to mark decimals"),
         ("a;b\n1.234;2,5\n", [[1234, 2.5]], "'1.234' in line 2, column 1 ('a') was read as 1234"),
         ("id,a\n#1,2\nx,3\n", [[2], [3]], "read as data, not as comments"),
+        ("id,a\nx,1\n% fat,2\ny,3\n", [[1], [3]], "begin with a lone % were left out"),
+        ("sample,400.5,401\na,.1,.5\nb,.3,.2\n", [[0.1, 0.5], [0.3, 0.2]], "was taken as the header"),
+        ("Gene ID,205,17\nACTB,9,0\nTP53,0,7\n", [[9, 0], [0, 7]], "was taken as the header"),
+        ("X,1,2,3\na,9,0,4\n", [[1, 2, 3], [9, 0, 4]], "line 1 ('X,1,2,3') was taken as data"),
+        ("7157,1956,2672\n.1,.5,.2\n", [[7157, 1956, 2672], [0.1, 0.5, 0.2]], "was taken as data"),
+        ("9,8.5,8,7.5,7,6.5\n1,5,2,3,1,4\n", [[9, 8.5, 8, 7.5, 7, 6.5], [1, 5, 2, 3, 1, 4]], "taken as data"),
+        ("a,b\n,\n1,2\n3,4\n", [[1, 2], [3, 4]], "line 2 has only separators"),
+        ("id,a,b\nr1\nr2,1,2\nr3,3,4\n", [[1, 2], [3, 4]], "line 2 ('r1') was taken as a title"),
+        ("r1,?,.\nr2,1,2\nr3,3,4\n", [[1, 2], [3, 4]], "although it has no names"),
+        ("#DIV/0!,5%\n1,2\n3,4\n", [[1, 2], [3, 4]], "although it has no names"),
+        ("Unnamed: 0,a\n0,.5\n1,.7\n", [[0, 0.5], [1, 0.7]], "column 1 has no name"),
+        (",,a\n0,1,.5\n0,2,.7\n", [[1, 0.5], [2, 0.7]], "column 2 has no name"),
         ("id,a\nx,2\nTotal,2\n", [[2], [2]], "line 3 is labelled 'Total'"),
         ("3 3 2\n1 1 .5\n2 3 .2\n", [[3, 3, 2], [1, 1, 0.5], [2, 3, 0.2]], "Matrix Market"),
     ],

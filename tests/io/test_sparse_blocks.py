@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
+from hpcbpx.errors import InputError
 from hpcbpx.io.formats import sparse
 from hpcbpx.io.scipy_matrix import ScipyMatrix
 from hpcbpx.io.source import InMemory, Transposed, Unreadable
@@ -55,3 +56,15 @@ def test_every_scipy_format_is_an_operand(layout, kind):
     matrix = ScipyMatrix("A", kind(dense).asformat(layout), transpose=True)
     assert np.array_equal(matrix.read(slice(1, 3), slice(0, 2)), dense.T[1:])
     assert np.array_equal(matrix.read_sparse(slice(0, 3), slice(0, 2), 6).toarray(), dense.T)
+
+
+def test_a_list_in_python_must_not_wrap_either():
+    listed = scipy.sparse.coo_array((np.full(2, 200, np.uint8), ([0, 0], [1, 1])), (1, 2))
+    with pytest.raises(InputError, match="does not fit in uint8"):
+        ScipyMatrix("A", listed)
+
+
+def test_repeated_booleans_are_one_in_any_type():
+    source = compressed((1, 2), [0, 4], [0, 0, 0, 1], [True, True, False, False])
+    source.copy(slice(0, 1), slice(0, 2), out := np.empty((1, 2)))
+    assert out.tolist() == [[1, 0]]

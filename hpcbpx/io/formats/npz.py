@@ -86,6 +86,8 @@ class NpzFile(Container):
             )
         reading.note(f"sparse matrix ({layout.upper()})")
         shape, data = matrix_shape(lengths), self._member("data", reading, is_flat=True)
+        if layout in ("csr", "csc") and len(data.header.shape) != 1:
+            raise Damaged("its values are not a vector")
         source: Source
         if layout in ("csr", "csc"):
             vectors = self._member("indptr", reading), self._member("indices", reading), data

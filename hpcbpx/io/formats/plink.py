@@ -13,6 +13,8 @@ from hpcbpx.io.labels import Labels, Qualified, from_items, text
 from hpcbpx.io.source import SLAB_BYTES, Container, Damaged, Reading, Source, Unreadable, cast, cuts, slabs
 
 _HEADER_BYTES = 3
+_CHECKED_RUNS = 32
+_HEADERS = ([b"FID", b"IID"], [b"CHR", b"SNP"])
 
 # A byte holds four codes, the first in its lowest bits. A code stands for a count of the first allele.
 _CODES = (np.arange(256, dtype=np.uint8)[:, None] >> np.arange(0, 8, 2, dtype=np.uint8)) & 3
@@ -56,8 +58,6 @@ class BedFile(Container):
 class Genotypes(Source):
     """Variants × samples. The file has a run of bytes for each variant, or in an old mode for each sample."""
 
-    has_genotypes = True
-
     def __init__(self, descriptor: int, bim: Path, fam: Path, by_variant: bool, reading: Reading) -> None:
         self._by_variant, self._reading = by_variant, reading
         self.shape = variants, samples = _count_records(bim), _count_records(fam)
@@ -70,7 +70,12 @@ class Genotypes(Source):
                 f"{fam.name} need {needed}; one of the three is truncated or belongs to other data"
             )
         self._bytes = RawArray(descriptor, _HEADER_BYTES, (runs, run_bytes), np.dtype(np.uint8))
+        if not reading.is_survey and "ends checked" not in reading.known:
+            reading.known["ends checked"] = True
+            self._check_ends(fam if by_variant else bim)
         reading.uses_fill = True
+        # The two bits of a missing cell cannot hold the user's value for it.
+        self.has_genotypes = reading.fill is None or math.isnan(reading.fill)
         self.dtype = np.dtype(np.int8)
         wider = type_with_missing(self.dtype, reading)
         if math.isnan(reading.fill or 0):  # The caller wants floats, whether or not a cell is missing.
@@ -113,6 +118,22 @@ class Genotypes(Source):
             packed[:, -1] &= 4 ** (count % 4) - 1
         return packed
 
+    def _check_ends(self, listing: Path) -> None:
+        """A run is whole bytes, so the size of the file hides a list that is up to three lines off."""
+        runs, run_bytes = self._bytes.shape
+        if runs < _CHECKED_RUNS or not run_bytes:
+            return
+        end = slice(run_bytes - 1, run_bytes)
+        picked = np.linspace(0, runs - 1, _CHECKED_RUNS, dtype=int).tolist()
+        codes = _CODES[[self._bytes.block(slice(run, run + 1), end)[0, 0] for run in picked]]
+        last = (self._run_cells - 1) % 4
+        if np.ptp(codes[:, last + 1 :], axis=0).any():
+            self._reading.warn(f"it has genotypes beyond the last line of {listing.name}; check that file")
+        elif last and not codes[:, last].any():
+            self._reading.warn(
+                f"it seems to have no genotypes for the last line of {listing.name}; check that file"
+            )
+
     def _search_for_missing(self) -> bool:
         runs, run_bytes = self._bytes.shape
         pieces = cuts(slice(0, runs), max(SLAB_BYTES // max(run_bytes, 1), 1))
@@ -139,11 +160,11 @@ def _beside(bed: Path, suffix: str) -> Path:
 
 
 def _records(path: Path) -> Iterator[list[bytes]]:
-    """The fields of each line of a .bim or .fam that is neither empty nor a comment."""
+    """The fields of each line of a .bim or .fam that is not empty, a comment or a header."""
     with path.open("rb") as file:
         for number, line in enumerate(file, 1):
             fields = line.removeprefix(b"\xef\xbb\xbf").split()
-            if not fields or fields[0].startswith(b"#"):
+            if not fields or fields[0].startswith(b"#") or fields[:2] in _HEADERS:
                 continue
             if len(fields) < 2:
                 raise Unreadable(f"has a damaged {path.name}: line {number} has one field, and needs six")

@@ -25,7 +25,11 @@ class SparseSource(Source):
     def copy(self, rows: slice, columns: slice, out: np.ndarray) -> None:
         out[...] = 0
         for some in self.entries(rows, columns):
-            _add_at(out, some.rows, some.columns, some.values.astype(out.dtype, copy=False))
+            if self.dtype.kind == "b":  # The sum of booleans is their "or", whatever `out` could hold.
+                is_true = some.values != 0
+                out[some.rows[is_true], some.columns[is_true]] = 1
+            else:
+                _add_at(out, some.rows, some.columns, some.values.astype(out.dtype, copy=False))
 
 
 class CompressedRows(SparseSource):
@@ -42,6 +46,12 @@ class CompressedRows(SparseSource):
         self._starts, self._indices, self._values, self._first_index = starts, indices, values, first_index
         if min(shape) < 0 or starts.shape != (shape[0] + 1, 1):
             raise Damaged("its sparse index does not match its shape")
+        if indices.shape[1] != 1 or values.shape[1] != 1:
+            raise Damaged("its sparse index or its values are not a vector")
+        if first := int(self._read_indices(starts, slice(0, 1))[0]):
+            raise Unreadable(
+                f"has a sparse index that begins at {first + first_index}; save it counted from {first_index}"
+            )
         self._count = int(self._read_indices(starts, slice(shape[0], shape[0] + 1))[0])
         if not 0 <= self._count <= min(indices.shape[0], values.shape[0]):
             raise Damaged("it has fewer values than its sparse index lists")
@@ -146,11 +156,16 @@ def gather(source: Source, rows: slice, columns: slice, most: int) -> Any:
             return None
         for whole, part in zip(found, some, strict=True):
             whole[span] = part
-    places, values = (found[0][:count], found[1][:count]), found[2][:count]
-    block = coo_array((values, places), shape).tocsr()
-    if block.nnz < count and block.dtype.kind in "iu":
-        _refuse_wrapped(block.data, coo_array((values.astype(float), places), shape).tocsr().data)
-    return block
+    return summed_rows(coo_array((found[2][:count], (found[0][:count], found[1][:count])), shape))
+
+
+def summed_rows(listed: Any) -> Any:
+    """SciPy's COO as CSR. SciPy itself lets a sum of integers wrap."""
+    rows = listed.tocsr()
+    if rows.nnz < listed.nnz and rows.dtype.kind in "iu":
+        floats = type(listed)((listed.data.astype(float), (listed.row, listed.col)), listed.shape)
+        _refuse_wrapped(rows.data, floats.tocsr().data)
+    return rows
 
 
 def _add_at(out: np.ndarray, rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:

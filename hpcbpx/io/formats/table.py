@@ -193,14 +193,16 @@ def _batches(path: Path, layout: Layout, reading: Reading) -> Iterator[tuple[np.
 
 def _rows(lines: Iterator[tuple[int, str]], layout: Layout, reading: Reading) -> Iterator[Record]:
     """The rows of data, all with their cells in the same places."""
-    header = layout.header and layout.header.cells
+    header = layout.header
     left, right, last, empty = layout.left, layout.right, None, 0
     for row in records(((number, line) for number, line in lines if number > layout.top), layout.separator):
         cells = row.cells
         if row.is_blank:
-            empty = empty or (row.number if last and len(cells) > 1 else 0)
+            empty = empty or (row.number if (last or header) and len(cells) > 1 else 0)
             continue
-        if (row.is_comment and not _is_labelled_row(row, layout, reading)) or cells == header:
+        if row.is_comment and not _is_labelled_row(row, layout, reading):
+            continue
+        if header and cells == header.cells and _repeats(row, header):
             continue
         if (
             len(cells) < right
@@ -225,12 +227,22 @@ def _rows(lines: Iterator[tuple[int, str]], layout: Layout, reading: Reading) ->
 
 def _is_labelled_row(comment: Record, layout: Layout, reading: Reading) -> bool:
     """A label may begin with the character that begins a comment."""
-    if not layout.has_labels or len(comment.cells) < layout.right or len(comment.cells[0].split()[0]) < 2:
+    if not layout.has_labels or len(comment.cells) < layout.right:
         return False
     if TEXT in map(kind, comment.cells[layout.numbers]):
         return False
-    reading.warn(f"full rows that begin with {comment.line.lstrip()[0]} were read as data, not as comments")
-    return True
+    mark, is_label = comment.line.lstrip()[0], len(comment.cells[0].strip().partition(" ")[0]) > 1
+    reading.warn(
+        f"full rows that begin with {mark} were read as data, not as comments"
+        if is_label
+        else f"full rows that begin with a lone {mark} were left out; if they are data, quote their labels"
+    )
+    return is_label
+
+
+def _repeats(row: Record, header: Record) -> bool:
+    """For a row with the same cells. A row of data may have the very numbers that a header has in quotes."""
+    return TEXT in map(kind, row.cells) or row.line.strip() == header.line.strip()
 
 
 def _place(layout: Layout, lines: list[int], index: int) -> str:

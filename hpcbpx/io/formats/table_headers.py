@@ -7,6 +7,11 @@ from hpcbpx.io.formats.table_cells import NUMBER, TEXT, Record, either_plain, ki
 from hpcbpx.io.source import Reading, Unreadable
 
 _YEARS = range(1800, 2201)
+# What people call a column of labels, such as gene, ID or cell_name.
+_HEADING = re.compile(
+    r"(?:gene|sample|probe|feature)(?:s|id)?|(?:\w+[ _.])?(?:id|name|symbol|label|index)", re.IGNORECASE
+)
+_LONGEST_ORDER_BY_CHANCE = 5
 _IF_DATA = "if it is data, put a header above it"
 _IF_HEADER = "if it is the header, put its names in quotes"
 
@@ -54,14 +59,17 @@ def is_numeric_header(
         # Otherwise it is a row with a damaged first cell, which is refused when it is read.
         is_ordered = bool(integers) or (len(names) > 2 and _is_monotonic(names))
         is_header = is_doubtful = is_ordered and corner[0].isalpha() and not re.search("[0-9]", corner)
+    elif _HEADING.fullmatch(corner) and not any(_HEADING.fullmatch(each[0]) for each in below):
+        is_header = is_doubtful = True
     elif len(names) > 1 and _rises(integers):
         years_below = any(year in _YEARS for each in below for year in _integers(each[-1:]))
         are_years = integers[0] in _YEARS and integers[-1] in _YEARS and not years_below
         is_counted = counts_from(0, names) or (has_labels and counts_from(1, names))
         is_header = (is_counted and is_unlike) or (are_years and (has_labels or is_unlike))
-        is_doubtful = is_header or are_years or is_unlike or (counts_from(0, names) and len(names) > 2)
+        is_doubtful = is_header or are_years or is_unlike or (is_counted and len(names) > 2)
+        is_doubtful = is_doubtful or _is_axis(names, below)
     else:
-        return False
+        is_header, is_doubtful = False, (is_unlike and len(names) > 2) or _is_axis(names, below)
     if is_doubtful:
         taken, remedy = ("the header", _IF_DATA) if is_header else ("data", _IF_HEADER)
         reading.warn(f"line {row.number} ({shown(row.line)}) was taken as {taken}; {remedy}")
@@ -108,6 +116,12 @@ def _integers(cells: list[str]) -> list[int]:
 
 def _rises(numbers: list[int]) -> bool:
     return bool(numbers) and all(low < high for low, high in itertools.pairwise(numbers))
+
+
+def _is_axis(names: list[str], below: list[list[str]]) -> bool:
+    """Wavelengths or times are in order, and the values that were measured at them are seldom all so."""
+    is_ordered = len(names) > _LONGEST_ORDER_BY_CHANCE and _is_monotonic(names)
+    return is_ordered and not all(_is_monotonic(each[1:]) for each in below)
 
 
 def _is_monotonic(cells: list[str]) -> bool:

@@ -24,6 +24,8 @@ from hpcbpx.io.source import Reading, Unreadable
 _NUMBER_IN_DISGUISE = re.compile(
     r"[-+(]?[$€£¥] ?[-\d.,]+\)?|[-+]?[\d.,]+ ?[%$€£¥]|\([-\d.,]+\)|\(?[-+\d.e]+j\)?"
 )
+# What stands for a missing cell in some programs, and a spreadsheet's errors.
+_PLACEHOLDER = re.compile(r"[-.?*]+|#[A-Z/0]+[!?]")
 
 
 @dataclass(frozen=True)
@@ -86,12 +88,7 @@ class _Search:
         if not (self._take_header() or self._take_numeric_header()):
             self._take_short_header_or_title()
         above = self._rows[: self._first]
-        for row in above:
-            if self._header and row.number < self._header.number and TEXT not in self._kinds(row):
-                self._reading.warn(
-                    f"the numbers in line {row.number} stand above the header, and were left out"
-                )
-                break
+        self._warn_of_titles(above)
         if self._headings is None:
             self._take_commented_header()
             if self._right - self._left < self._width:
@@ -100,10 +97,30 @@ class _Search:
                 )
         elif not self._headings[0] and self._right - self._left > 1:
             self._has_labels = True
+        if self._headings and re.fullmatch("|Unnamed: 0", self._headings[self._has_labels]):
+            self._reading.warn(
+                f"column {self._left + self._has_labels + 1} has no name, and was read as data; "
+                "if it numbers the rows, remove it"
+            )
         top = above[-1].last_number if above else self._sample[0].number - 1
         return Layout(
             self._separator, top, self._left, self._right, self._has_labels, self._headings, self._header
         )
+
+    def _warn_of_titles(self, above: list[Record]) -> None:
+        """Of lines that are left out, although they may be data."""
+        if header := self._header:
+            for row in above:
+                if row.number < header.number and TEXT not in self._kinds(row):
+                    self._reading.warn(
+                        f"the numbers in line {row.number} stand above the header, and were left out"
+                    )
+                    break
+        elif any(map(self._is_header, above[:-1])):
+            self._reading.warn(
+                f"line {above[-1].number} ({shown(above[-1].line)}) was taken as a title, and so were those "
+                "above it; if it is a row, complete it"
+            )
 
     def _cells(self, row: Record) -> list[str]:
         return [clean(cell) for cell in row.cells[self._left : self._right]]
@@ -176,6 +193,11 @@ class _Search:
             self._reading.warn(f"lines {lines[0].number} to {lines[-1].number} were all taken as the header")
         elif NUMBER in self._kinds(lines[0]):
             self._reading.warn(f"line {lines[0].number} was taken as the header, although it has numbers")
+        elif all(
+            _PLACEHOLDER.fullmatch(name) or _NUMBER_IN_DISGUISE.fullmatch(name)
+            for name in self._headings[self._has_labels :]
+        ):
+            self._reading.warn(f"line {lines[0].number} was taken as the header, although it has no names")
         return True
 
     def _take_numeric_header(self) -> bool:
