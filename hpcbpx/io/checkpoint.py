@@ -14,7 +14,7 @@ from typing import Any
 
 import numpy as np
 
-from hpcbpx.errors import RunError
+from hpcbpx.errors import InputError, RunError
 from hpcbpx.io.lease import Lease, in_use
 from hpcbpx.io.locking import try_lock
 from hpcbpx.io.publish import create_beside, hidden_beside
@@ -29,6 +29,26 @@ Record = dict[str, Any]
 
 def box_of(rows: slice, columns: slice) -> Box:
     return int(rows.start), int(rows.stop), int(columns.start), int(columns.stop)
+
+
+def cannot_resume(output: Path, cause: str, remedy: str = "") -> InputError:
+    first = f"{remedy}, or " if remedy else ""
+    return InputError(f"cannot resume {output}: {cause}; {first}leave out --resume to start afresh")
+
+
+def check_header(output: Path, old: Record, new: Record) -> None:
+    """Refuse a checkpoint whose header, `old`, is not of the job that `new` describes."""
+    if old["version"] not in READABLE_VERSIONS:
+        cause = f"its checkpoint has format {old['version']}, and this release reads formats up to {VERSION}"
+        raise cannot_resume(output, cause, "use the release that wrote it")
+    pairs = [(key, old["job"].get(key), new["job"].get(key)) for key in new["job"] | old["job"]]
+    pairs += [(key, old[key], new[key]) for key in ("dataset", "shape", "dtype")]
+    for key, before, now in pairs:
+        if before != now:
+            cause = f"{key} differs from the checkpoint ({before!r} then, {now!r} now)"
+            raise cannot_resume(output, cause, "repeat the first command on the same inputs")
+    if old["target"] != new["target"]:
+        raise cannot_resume(output, "the file has changed since the checkpoint")
 
 
 class Checkpoint:

@@ -6,9 +6,7 @@ other hosts write tiles too (`places.py`). See docs/output.md.
 """
 
 import contextlib
-import fcntl
 import os
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Self
@@ -17,11 +15,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from hpcbpx.errors import InputError, RunError
-from hpcbpx.io.checkpoint import READABLE_VERSIONS, VERSION, Checkpoint, Record, box_of
+from hpcbpx.io.checkpoint import VERSION, Checkpoint, Record, box_of, cannot_resume, check_header
 from hpcbpx.io.chunks import ChunkGrid, grain_for
 from hpcbpx.io.dataset import Attributes, NewDataset
-from hpcbpx.io.draft import Draft
-from hpcbpx.io.locking import try_lock
 from hpcbpx.io.places import Place, Places, Receipt, Witness
 from hpcbpx.io.publish import (
     check_replaceable,
@@ -33,11 +29,8 @@ from hpcbpx.io.publish import (
 )
 from hpcbpx.io.scales import AxisLabels
 from hpcbpx.io.stored import SLAB_BYTES, StoredMatrix, coverage, reserve
+from hpcbpx.io.target import Target
 from hpcbpx.matrix import Box, Unfinished
-from hpcbpx.sizes import format_size
-
-_ATTRIBUTE_BYTES = 64 << 10
-_START_AFRESH = "leave out --resume to start afresh"
 
 
 class ResultFile:
@@ -64,7 +57,6 @@ class ResultFile:
         self.resumed = False  # Some of an earlier run's work is taken over.
         self.finished = False  # The target holds this job's result, and nothing is left to do.
         self._path = path
-        self._target = Path(os.path.realpath(path))
         name = "/" + dataset.lstrip("/")
         size = int(shape[0]), int(shape[1])
         self._dataset = NewDataset(path, name, size, np.dtype(dtype), dict(job), overwrite, labels)
@@ -79,9 +71,10 @@ class ResultFile:
         self._resources = contextlib.ExitStack()
         with contextlib.ExitStack() as on_failure, self._reporting(InputError):
             on_failure.push(self._resources)
-            self._checkpoint = Checkpoint(self._target)
+            self._checkpoint = Checkpoint(real := Path(os.path.realpath(path)))
             self._resources.callback(lambda: self._checkpoint.close(keep=self._keep))
             self._staging = self._resources.enter_context(contextlib.ExitStack())
+            self._target = Target(real, path, self._dataset)
             self._prepare(resume)
             on_failure.pop_all()
 
@@ -163,7 +156,7 @@ class ResultFile:
             return ""
         grid = ChunkGrid(self._dataset.shape, grain_for(self._dataset.shape), self._dataset.dtype)
         with self._reporting(RunError):
-            if not (layout := self._lay_out(grid, RunError)):
+            if not (layout := self._target.lay_out(grid, RunError)):
                 return f"the HDF5 settings of {self._path} let only one process add a dataset"
             self._checkpoint.check_held()
             with self._staging.pop_all() as old_file:  # Its tiles stay readable while it is open.
@@ -209,9 +202,9 @@ class ResultFile:
             entries = sum((bottom - top) * (right - left) for top, bottom, left, right in self._done)
             raise ValueError(f"{entries} entries were written of {height} × {width}")
         descriptor, staging, places = self._stored.descriptor, self._checkpoint.staging, self._places
-        with self._reporting(RunError), self._draft(RunError, chunked=bool(places)) as draft:
-            self._check_unchanged()
-            with self._reading_hdf5(RunError):
+        with self._reporting(RunError), self._target.draft(RunError, chunked=bool(places)) as draft:
+            self._target.check_unchanged()
+            with self._target.reading_hdf5(RunError):
                 place = (
                     self._dataset.add_chunked_to(
                         draft, attributes, places.grid, places.addresses, places.end - self._stored.offset
@@ -219,14 +212,14 @@ class ResultFile:
                     if places
                     else self._dataset.add_to(draft, attributes)
                 )
-            self._check_unchanged(place is not None and place.start == self._stored.offset)
+            self._target.check_unchanged(place is not None and place.start == self._stored.offset)
             assert place is not None
             self._checkpoint.check_held()
             draft.save(descriptor, keep=place)
-            seal(descriptor, staging, self._target)
+            seal(descriptor, staging, self._target.path)
             self._checkpoint.check_held()
-            self._check_unchanged(still_named(descriptor, staging))
-            move_into_place(staging, self._target)
+            self._target.check_unchanged(still_named(descriptor, staging))
+            move_into_place(staging, self._target.path)
         self.finished, self._keep = True, False
         self._resources.close()
 
@@ -253,30 +246,26 @@ class ResultFile:
         """Check everything first: an earlier run's files are touched only once nothing is refused."""
         records = self._checkpoint.read()
         self._keep = bool(records)
-        self._stamp = _stamp(self._target)
-        if resume:
-            with self._draft(InputError) as draft, self._reading_hdf5(InputError):
-                self.finished = draft.size > 0 and self._dataset.is_in(draft)
-            if self.finished:
-                return
-        self._check_space(self._dataset.nbytes)  # HDF5 cannot even describe absurd sizes.
-        layout, grid = self._lay_out(None, InputError), None
+        self.finished = resume and self._target.holds_result()
+        if self.finished:
+            return
+        held = self._checkpoint.disk_bytes()
+        self._target.check_space(self._dataset.nbytes, held)  # HDF5 cannot even describe absurd sizes.
+        layout, grid = self._target.lay_out(None, InputError), None
         assert layout
-        self._check_space(layout[1])
+        self._target.check_space(layout[1], held)
         if not (resume and records):
             self._start_afresh()
             self._open_staging(grid, *layout, reserving=True)
             return
 
         header = records[0]
-        self._check_header(header)
+        check_header(self._path, header, self._identity())
         if header.get("grain"):
             grid = ChunkGrid(self._dataset.shape, tuple(header["grain"]), self._dataset.dtype)
-            layout = self._lay_out(grid, InputError)
+            layout = self._target.lay_out(grid, InputError)
         if not layout or header["offset"] != layout[0]:
-            raise InputError(
-                f"cannot resume {self._path}: another release of HDF5 began this checkpoint; {_START_AFRESH}"
-            )
+            raise cannot_resume(self._path, "another release of HDF5 began this checkpoint")
         self.resumed = True
         self._tile = tuple(header["tile"]) if header["tile"] else None
         self._open_staging(grid, *layout, reserving=grid is None)
@@ -285,24 +274,12 @@ class ResultFile:
             self._places.recover(records) if self._places else self._checkpoint.recover(records, self._stored)
         )
 
-    def _lay_out(self, grid: ChunkGrid | None, failure: type[Exception]) -> tuple[int, int] | None:
-        """Return where the entries will begin and about how large the file will be, if it can hold them."""
-        with self._draft(failure, chunked=bool(grid)) as draft, self._reading_hdf5(failure):
-            if grid:
-                # The addresses of this trial only have to differ from each other.
-                addresses = np.arange(1, 1 + np.prod(grid.counts)).reshape(grid.counts)
-                size = addresses.size * grid.chunk_bytes
-                place = self._dataset.add_chunked_to(draft, {}, grid, addresses, size)
-            else:
-                place = self._dataset.add_to(draft, {})
-        return None if place is None else (place.start, draft.size + _ATTRIBUTE_BYTES)
-
     def _start_afresh(self) -> None:
         self._keep, self._tile, self._done = False, None, []
         self._checkpoint.clear()
 
     def _open_staging(self, grid: ChunkGrid | None, start: int, size: int, *, reserving: bool) -> None:
-        descriptor = create_beside(self._target, self._checkpoint.staging)
+        descriptor = create_beside(self._target.path, self._checkpoint.staging)
         self._staging.callback(os.close, descriptor)
         self._stored = StoredMatrix(descriptor, start, self._dataset.shape[1], self._dataset.dtype)
         if reserving and size > SLAB_BYTES:  # Reserving a small file takes as long as writing it.
@@ -310,24 +287,13 @@ class ResultFile:
         if grid:
             self._places = Places(self._path, self._checkpoint, descriptor, grid, start)
 
-    def _check_space(self, size: int) -> None:
-        disk = shutil.disk_usage(self._target.parent)
-        free = disk.free + self._checkpoint.disk_bytes()
-        if size > free and disk.total:  # Some network file systems report no size at all.
-            copy = size - self._dataset.nbytes
-            reason = f", {format_size(copy)} of it to copy the file" if copy > 2 * _ATTRIBUTE_BYTES else ""
-            raise InputError(
-                f"writing {self._path} needs {format_size(size)}{reason}, but its disk has "
-                f"{format_size(free)} free; free some space or write to another disk"
-            )
-
     def _identity(self) -> Record:
         return {
             "job": self._dataset.job,
             "dataset": self._dataset.name,
             "shape": list(self._dataset.shape),
             "dtype": self._dataset.dtype.str,
-            "target": self._stamp,
+            "target": self._target.stamp,
         }
 
     def _start_journal(self) -> None:
@@ -336,63 +302,6 @@ class ResultFile:
             layout = {"offset": self._stored.offset, "tile": self._tile, "grain": grain}
             self._checkpoint.append({"version": VERSION, **self._identity(), **layout})
 
-    def _check_header(self, old: Record) -> None:
-        new = self._identity()
-        refusal = f"cannot resume {self._path}"
-        if old["version"] not in READABLE_VERSIONS:
-            raise InputError(
-                f"{refusal}: its checkpoint has format {old['version']}, and this release reads formats "
-                f"up to {VERSION}; use the release that wrote it, or {_START_AFRESH}"
-            )
-        pairs = [(key, old["job"].get(key), new["job"].get(key)) for key in new["job"] | old["job"]]
-        pairs += [(key, old[key], new[key]) for key in ("dataset", "shape", "dtype")]
-        for key, before, now in pairs:
-            if before != now:
-                raise InputError(
-                    f"{refusal}: {key} differs from the checkpoint ({before!r} then, {now!r} now); "
-                    f"repeat the first command on the same inputs, or {_START_AFRESH}"
-                )
-        if old["target"] != new["target"]:
-            raise InputError(f"{refusal}: the file has changed since the checkpoint; {_START_AFRESH}")
-
-    def _check_unchanged(self, as_expected: bool = True) -> None:
-        if not as_expected or _stamp(self._target) != self._stamp:
-            raise RunError(
-                f"another program changed {self._path} during the run, so it was left as it is; "
-                "run again, with an output that nothing else writes to"
-            )
-
-    @contextlib.contextmanager
-    def _draft(self, failure: type[Exception], *, chunked: bool | None = None) -> Iterator[Draft]:
-        """Yield a draft of the target, and keep HDF5's writers out meanwhile.
-
-        `chunked` says how the result will be stored. The draft is then empty if nothing of the file is kept.
-        """
-        if not self._target.exists():
-            yield Draft(None)
-            return
-        with self._target.open("rb") as file:
-            if not try_lock(file.fileno(), fcntl.LOCK_SH):
-                raise failure(
-                    f"{self._path} is locked by a program that has it open for writing; "
-                    "close it there, or choose another file"
-                )
-            replaced = False
-            if chunked is not None and self._dataset.overwrite and os.fstat(file.fileno()).st_size:
-                with self._reading_hdf5(failure):
-                    replaced = self._dataset.replaces_all_of(Draft(file.fileno()), chunked=chunked)
-            yield Draft(None if replaced else file.fileno())
-
-    @contextlib.contextmanager
-    def _reading_hdf5(self, failure: type[Exception]) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (OSError, KeyError, RuntimeError, ValueError, OverflowError) as error:
-            state = "is not an HDF5 file" if "signature not found" in str(error) else f"is unusable ({error})"
-            raise failure(f"{self._path} exists and {state}; remove it, or choose another file") from None
-
     @contextlib.contextmanager
     def _reporting(self, failure: type[Exception]) -> Iterator[None]:
         try:
@@ -400,12 +309,3 @@ class ResultFile:
         except OSError as error:
             advice = self._advice if failure is RunError else ""
             raise failure(describe_failure(self._path, error) + advice) from None
-
-
-def _stamp(path: Path) -> list[int] | None:
-    """Return what changes when a file is written, in terms that hold on every host that mounts it."""
-    try:
-        status = path.stat()
-    except FileNotFoundError:
-        return None
-    return [status.st_size, status.st_mtime_ns]
