@@ -11,11 +11,13 @@ import argparse
 import itertools
 import json
 import math
+import statistics
 import sys
 import tempfile
 import timeit
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,6 +28,7 @@ from benchmarks.contenders import CONTENDERS, RANK_0
 from benchmarks.results import Results
 from hpcbpx.engine.tally import WAYS
 from hpcbpx.errors import InputError
+from hpcbpx.host.scratch import private_memory
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.paper.text import table
@@ -127,8 +130,14 @@ def copy_rate() -> float:
     return source.nbytes / 2 / seconds
 
 
+def page_rate() -> float:
+    """Bytes per second at which one core gets fresh pages."""
+    blocks = [private_memory(64 * MIB) for _ in range(9)]
+    return 64 * MIB / statistics.median(timeit.timeit(partial(block.fill, 1), number=1) for block in blocks)
+
+
 def one_core(results: Results) -> Machine:
-    """From NumPy's best rate and a copy, so that no time of hpcbpx enters the prediction."""
+    """From NumPy's best rate, a copy and fresh pages, so that no time of hpcbpx enters the prediction."""
     shapes = (results.shape(name) for name in cases.SHAPES if results.one_core_seconds(name))
     rates = [
         2 * shape.depth * shape.rows * shape.columns / (results.one_core_seconds(shape.name) or math.inf)
@@ -138,7 +147,9 @@ def one_core(results: Results) -> Machine:
     if not rates:
         raise InputError("the folder has no time of numpy-one-core on a plain product; measure one")
     copying = copy_rate()
-    return Machine(max(rates), copying, copy_rate=copying, message_seconds=MESSAGE_SECONDS)
+    return Machine(
+        max(rates), copying, copy_rate=copying, message_seconds=MESSAGE_SECONDS, page_rate=page_rate()
+    )
 
 
 def throttled(day: str, link: str, limit: float) -> Day:
@@ -158,18 +169,17 @@ def compare_times(results: Results, machine: Machine) -> Iterator[Comparison]:
         linked = machine if is_shared else replace(machine, bandwidth=cases.RATES[link] / 8)
         sizes = Shape(shape.depth, shape.rows, shape.columns)
         case = Case(sizes, Floats(np.dtype(float)), (1,) * cases.NODES, 1 << 40, linked, gram=shape.gram)
+        warm = replace(case, machine=replace(linked, page_rate=math.inf))
         for contender, summary in results.rows(name, day, link).items() if day != cases.UNTHROTTLED else ():
             ours = CONTENDERS[contender]
-            if (ours.player, ours.data, summary.status) != (
-                "ours.OnCluster",
-                RANK_0,
-                "ok",
-            ) or ours.first_only:
+            if (ours.player, ours.data, summary.status) != ("ours.OnCluster", RANK_0, "ok"):
                 continue
             # On shared memory all ranks were on one host, where nodes do not relay.
             chosen: dict[str, Any] = {"relay": "off" if is_shared else "auto", **ours.settings["options"]}
             speeds = throttled(day, link, results.limit(name, day, contender) or 0.0)
-            seconds = dry_run(case, Options(**chosen), speeds, full=True).seconds
+            seconds = dry_run(
+                case if ours.is_first(link) else warm, Options(**chosen), speeds, full=True
+            ).seconds
             label = f"{name} {day} {contender}" + f" {link}" * (not is_shared)
             yield Comparison(label, "seconds", seconds, summary.best, TIME_ERROR)
 
@@ -179,6 +189,7 @@ def comparisons(args: argparse.Namespace) -> Iterator[Comparison]:
         results = Results.load(args.times / "results.json")
         machine = one_core(results)
         print(f"one core: {machine.flops / 1e9:.0f} GFLOP/s, copies {machine.copy_rate / 2**30:.1f} GiB/s")
+        print(f"fresh pages: {machine.page_rate / 2**30:.1f} GiB/s")
         if not (times := list(compare_times(results, machine))):
             raise InputError(f"{args.times} has no throttled day of hpcbpx; measure one")
         yield from times

@@ -7,7 +7,7 @@ import numpy as np
 
 from hpcbpx.codes.peeling import members
 from hpcbpx.engine.collect import collector_for
-from hpcbpx.host import scratch
+from hpcbpx.engine.packing import Packer
 from hpcbpx.numerics.conditioning import Conditioned
 from hpcbpx.numerics.recipes import decode
 from hpcbpx.numerics.sparse import SparseBlock, Values
@@ -20,35 +20,10 @@ from hpcbpx.numerics.verification import (
     probe_groups,
     symbol_is_right,
 )
-from hpcbpx.plan.pieces import A, CodedBlock, Piece, View
+from hpcbpx.plan.pieces import A, B, Piece, View
 from hpcbpx.plan.tiling import Symmetry
 from hpcbpx.plan.work import Cell, Plan, Segment
 from hpcbpx.scheduler.events import Answer, Check
-
-
-def pack_columns(values: Values, columns: Sequence[range], scales: np.ndarray | None) -> np.ndarray:
-    """Those columns side by side and contiguous, without a copy if they are so already.
-
-    Sparse ones are adjacent and unscaled, and become one row of bytes.
-    """
-    if isinstance(values, SparseBlock):
-        (only,) = columns
-        return values[:, only.start : only.stop].pack(
-            lambda size: scratch.empty((size,), np.dtype(np.uint8))
-        )[None]
-    first = values[:, columns[0].start : columns[0].stop]
-    if scales is None and len(columns) == 1 and first.flags.c_contiguous:
-        return first
-    packed = scratch.empty((len(values), sum(map(len, columns))), values.dtype)
-    left = 0
-    for part in columns:
-        source, target = values[:, part.start : part.stop], packed[:, left : left + len(part)]
-        if scales is None:
-            target[...] = source
-        else:
-            np.multiply(source, scales[part.start : part.stop], out=target)
-        left += len(part)
-    return packed
 
 
 class Assembly:
@@ -71,11 +46,13 @@ class Assembly:
         self.finished_rows = self._collector.finished_rows
         self._symbols: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
         """The values of coded answers, by the numbers of their cell and of the answer."""
-        self._broadcast: dict[Piece, np.ndarray] = {}
         self._take_operands(a, b, a_probes)
 
     def _take_operands(self, a: Conditioned, b: Conditioned, a_probes: Probes | None) -> None:
         self._operands = (a, b)
+        self._packer = Packer(
+            self._plan, (a.values, b.values), (self.scales(A), self.scales(B)), self._threads
+        )
         self._by_rows = a_probes is not None
         groups: dict[range, dict[tuple[range, ...], None]] = defaultdict(dict)
         for cell in self._plan.cells:
@@ -94,20 +71,8 @@ class Assembly:
     def scales(self, operand: int) -> np.ndarray | None:
         return self._operands[operand].scales if self._scaled[operand] else None
 
-    def pack(self, piece: Piece) -> np.ndarray:
-        if piece in self._broadcast:
-            return self._broadcast[piece]
-        if isinstance(piece, CodedBlock):
-            coded = scratch.empty(piece.shape, self._arithmetic.operand_type)
-            piece.encoding.run(self._arithmetic, coded, list(map(self.pack, piece.sources)), self._threads)
-            return coded
-        rows = self._operands[piece.operand].values[piece.depth.start : piece.depth.stop]
-        packed = pack_columns(rows, piece.columns, self.scales(piece.operand))
-        if piece.operand == self._plan.problem.b_operand and not (
-            self._plan.summed or self._plan.problem.streamed
-        ):
-            self._broadcast[piece] = packed
-        return packed
+    def pack(self, piece: Piece, part: range | None = None) -> np.ndarray:
+        return self._packer.whole(piece) if part is None else self._packer.slice(piece, part)
 
     def rows_from(self, segment: Segment) -> np.ndarray:
         """The columns of C that a plain segment covers, from its first row to the end."""
@@ -153,7 +118,7 @@ class Assembly:
                 for part in probe_groups(cell.span)
             )
         if not right:
-            self._rescale(cell, self.scales(0), self.scales(1))
+            self._rescale(cell, self.scales(A), self.scales(B))
             return tuple(answer.number for answer in check.answers if not self._is_right(answer))
         self._symbols.pop(cell.number, None)
         self._collector.accept(cell)

@@ -27,7 +27,8 @@ class Numbers(Protocol):
     def has_operands(self) -> bool:
         """Nodes that read for themselves may begin before the master has read. Checks wait until it has."""
 
-    def pack(self, piece: Piece) -> np.ndarray: ...
+    def pack(self, piece: Piece, part: range | None) -> np.ndarray:
+        """The whole piece, or else those of its bytes."""
 
     def store(self, answers: Sequence[events.Answer], payload: np.ndarray | None) -> None: ...
 
@@ -55,8 +56,6 @@ class RoundRun:
         self._round, self._numbers, self._tally = round_, numbers, tally
         self._translator = Translator(self._scheduler.state.round_number + 1, round_.plan, access)
         self._checks: deque[events.Check] = deque()
-        self._sliced: dict[Piece, tuple[np.ndarray, int]] = {}
-        """The bytes of the pieces whose slices are going out, and how many of them have gone."""
 
     def play(self, on_progress: Callable[[float], None] | None) -> None:
         link, scheduler = self._link, self._scheduler
@@ -107,7 +106,11 @@ class RoundRun:
                     raise RunError(command.message, *command.details)
 
     def _send(self, commands: list[events.RoundOrder]) -> None:
-        pieces = {(each.rank, each.ticket): each for each in commands if isinstance(each, events.SendPiece)}
+        packers: dict[tuple[int, int], Callable[[], np.ndarray]] = {
+            (each.rank, each.ticket): partial(self._numbers.pack, each.piece, each.part)
+            for each in commands
+            if isinstance(each, events.SendPiece)
+        }
         addressed = [pair for command in commands for pair in self._translator.orders_for(command)]
         if self._round.streamed:  # one message for each rank
             addressed.sort(key=lambda pair: pair[0])
@@ -115,21 +118,6 @@ class RoundRun:
         for rank, pairs in itertools.groupby(addressed, lambda pair: pair[0]):
             orders = [order for _, order in pairs]
             tickets = tuple(order.ticket for order in orders if isinstance(order, Job))
-            packers: dict[int, Callable[[], np.ndarray]] = {
-                ticket: partial(self._pack, pieces[rank, ticket])
-                for ticket in tickets
-                if (rank, ticket) in pieces
-            }
-            self._link.send(rank, orders, packers)
+            own = {ticket: packers[rank, ticket] for ticket in tickets if (rank, ticket) in packers}
+            self._link.send(rank, orders, own)
             self._scheduler.handle(events.OrdersLeft(self._link.now(), rank, tickets))
-
-    def _pack(self, command: events.SendPiece) -> np.ndarray:
-        piece, part = command.piece, command.part
-        if part is None:
-            return self._numbers.pack(piece)
-        if piece not in self._sliced:
-            self._sliced[piece] = self._numbers.pack(piece).reshape(1, -1).view(np.uint8), 0
-        packed, sent = self._sliced.pop(piece)
-        if sent + len(part) < packed.size:
-            self._sliced[piece] = packed, sent + len(part)
-        return packed[:, part.start : part.stop]

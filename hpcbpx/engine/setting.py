@@ -91,6 +91,11 @@ class Setting:
     def plan(self, shape: Shape, gram: bool) -> Plan:
         return make_plan(self.scheme, replace(self.problem, shape=shape, gram=gram))
 
+    def reuses_a(self, plan: Plan, step: Shape) -> bool:
+        """Whether the next round may have the same part of A, when rounds have the shape `step`."""
+        whole = self.problem.shape
+        return not plan.summed and step.depth >= whole.depth and step.columns < whole.columns
+
     def round(self, plan: Plan, keys: Mapping[int, int], kept: frozenset[int] = frozenset()) -> Round:
         options = self.options
         return Round(

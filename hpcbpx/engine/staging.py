@@ -59,7 +59,7 @@ class Staging:
 
     def hold(self, operand: int, plan: Plan, depth: slice, columns: slice) -> Part:
         held = self._held.get(operand)
-        if held and (held.depth, held.columns) == (depth, columns) and not plan.summed:
+        if held and (held.depth, held.columns) == (depth, columns):
             return held
         del held
         self._release(operand)
@@ -98,8 +98,7 @@ class Staging:
         return part in (self._resident or {}).values()
 
     def round(self, plan: Plan, a: Part, b: Part) -> Round:
-        # The next round may use the same part of A, unless the depth is split among the nodes.
-        kept = [a.key] if self.is_resident(a) or not plan.summed else []
+        kept = [a.key] if self.is_resident(a) or self._setting.reuses_a(plan, self.step) else []
         return self._setting.round(plan, {A: a.key, B: b.key}, frozenset(kept))
 
     def access(self, plan: Plan, a: Part, b: Part, assembly: Assembly, from_files: bool) -> Access:
@@ -129,7 +128,7 @@ class Staging:
         )
 
     def end_round(self, plan: Plan) -> None:
-        if plan.summed:
+        if not self._setting.reuses_a(plan, self.step):
             self._release(A)
 
     def release_all(self) -> None:

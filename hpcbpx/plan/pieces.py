@@ -35,6 +35,13 @@ class Encoding:
     rectangles: tuple[np.ndarray, ...]
     """The slots in the coded block itself, then those in each source."""
 
+    def on_rows(self, rows: range) -> "Encoding":
+        """For arrays that hold only these rows of each block."""
+        parts = tuple(own.reshape(-1, 4).copy() for own in self.rectangles)
+        for own in parts:
+            own[:, :2] = own[:, :2].clip(rows.start, rows.stop) - rows.start
+        return Encoding(self.sums, parts)
+
     def run(
         self, arithmetic: Arithmetic, target: np.ndarray, sources: Sequence[np.ndarray], threads: int
     ) -> None:

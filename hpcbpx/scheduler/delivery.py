@@ -24,17 +24,22 @@ def way_of(state: State, batch: Batch, piece: Piece) -> Way:
     region = batch.regions[piece]
     if region.ready or any(job.worker is batch.worker and not job.moves_slice for job in region.writers):
         return Way.USE
-    is_encoded = _encodes(state, batch, piece)
-    if state.round.streamed and not is_encoded and not _is_readable(state, piece):
-        return Way.WAIT
-    if not all(timing.is_stuck(state, job) for job in region.writers):
-        return Way.WAIT
-    return Way.ENCODE if is_encoded else Way.READ if _is_readable(state, piece) else Way.LOAD
+    way = _origin(state, piece, _encodes(state, batch, piece))
+    return way if all(timing.is_stuck(state, job) for job in region.writers) else Way.WAIT
+
+
+def _origin(state: State, piece: Piece, is_encoded: bool) -> Way:
+    """The way of a piece that nobody is getting yet. WAIT then means that it comes in slices."""
+    if is_encoded:
+        return Way.ENCODE
+    if _is_readable(state, piece):
+        return Way.READ
+    return Way.WAIT if state.round.streamed else Way.LOAD
 
 
 def streamed(state: State, batch: Batch) -> list[Piece]:
     """The batch's pieces that come in slices."""
-    return [each for each in batch.regions if not (_is_readable(state, each) or _encodes(state, batch, each))]
+    return [each for each in batch.regions if _origin(state, each, _encodes(state, batch, each)) is Way.WAIT]
 
 
 def upcoming(state: State, node: int) -> Iterator[tuple[int, Piece]]:
@@ -50,7 +55,7 @@ def upcoming(state: State, node: int) -> Iterator[tuple[int, Piece]]:
         seen.update(new)
         for piece in needing_room(state, workers[0], new):
             is_encoded = isinstance(piece, CodedBlock) and is_encoded_on_node(state, workers[0], piece)
-            if not is_encoded and not _is_readable(state, piece):
+            if _origin(state, piece, is_encoded) is Way.WAIT:
                 yield progress.cell.number, piece
         if (ahead := ahead - segment.work) <= 0:
             return
@@ -100,8 +105,8 @@ def _seconds_per_byte(state: State, worker: Worker) -> float:
     return max(settings.WORK_PER_BYTE / timing.rate(state, worker), 1 / link_rate if link_rate else 0.0)
 
 
-def blocked_bytes(state: State, worker: Worker) -> int:
-    """The room in its window that silent ranks keep in use, with their batches or with slices that hang."""
+def blocked_regions(state: State, worker: Worker) -> set[Region]:
+    """Those of its window that silent ranks keep in use, with their batches or with slices that hang."""
     arena, regions = state.arena_of(worker), set[Region]()
     for other in (each for each in state.workers.values() if state.arena_of(each) is arena):
         if timing.is_silent(state, other):
@@ -109,15 +114,18 @@ def blocked_bytes(state: State, worker: Worker) -> int:
         for job in other.jobs.values():
             if job.moves_slice and state.now - job.sent > settings.SILENT_SECONDS:
                 regions.update([job.writes] if job.writes else job.reads)
-    return 2 * sum(region.size for region in regions)  # each may also split the free room in two
+    return regions
 
 
 def bytes_for_own_data(state: State, node: int) -> int:
     """What the node must still receive to compute all of its open data."""
-    useful = state.ledger.useful_in(state.ledger.data_queues[node])
-    pieces = pieces_of(Segment(progress.cell, share, 0, 1) for progress, share, _ in useful)
-    regions = ((piece, state.region_of(state.nodes[node][0], piece)) for piece in pieces)
+    regions = ((piece, state.region_of(state.nodes[node][0], piece)) for piece in _open_pieces(state, node))
     return sum(state.plan.size_of(piece) for piece, region in regions if not (region and region.ready))
+
+
+def _open_pieces(state: State, node: int) -> list[Piece]:
+    useful = state.ledger.useful_in(state.ledger.data_queues[node])
+    return pieces_of(Segment(progress.cell, share, 0, 1) for progress, share, _ in useful)
 
 
 def _encodes(state: State, batch: Batch, piece: Piece) -> bool:
@@ -137,19 +145,17 @@ def _is_in_place(state: State, piece: Piece) -> bool:
     return piece.operand in state.round.in_place and isinstance(piece, Block) and len(piece.columns) == 1
 
 
-def spent(state: State, batch: Batch) -> list[Piece]:
-    """The pieces that its node is done with: panels of B, and the sources of what it has encoded."""
-    worker, ledger, panels = batch.worker, state.ledger, state.ledger.finished_panels
-    # Within a host, fetching a panel again for parity costs less than the fresh pages for keeping it.
-    if is_own_data(batch.segments[0]) and state.round.is_on_one_host and not state.plan.summed:
-        ahead = [progress.cell for progress, _, _ in ledger.useful_in(ledger.data_queues[worker.node])]
-        needed = {*batch.pieces, *(view.piece for cell in ahead for view in cell.rights)}
-        panels = [panel for panel in ledger.panels if panel not in needed]
-    pieces = not_kept(state, panels)
+def spent(state: State, worker: Worker) -> Iterator[Piece]:
+    """The pieces that its node is done with. Those that it will surely not need again come first."""
     for block in state.encoded[worker.node]:
         if (region := state.region_of(worker, block)) and region.ready:
-            pieces += block.sources
-    return pieces
+            yield from block.sources
+    yield from not_kept(state, state.ledger.finished_panels)
+    # Within a host, fetching a piece again costs less than the fresh pages for keeping it.
+    if state.round.is_on_one_host and not state.plan.summed:
+        entries, ahead = state.ledger.data_queues[worker.node].entries, set(_open_pieces(state, worker.node))
+        own = pieces_of(Segment(progress.cell, share, 0, 1) for progress, share in entries)
+        yield from not_kept(state, (each for each in own if isinstance(each, Block) and each not in ahead))
 
 
 def not_kept(state: State, pieces: Iterable[Piece]) -> list[Piece]:

@@ -91,7 +91,6 @@ class Ledger:
         """For each node, by stripe."""
         self.finished_panels: list[Piece] = []
         self._uses = Counter(view.piece for cell in plan.cells for view in cell.rights)
-        self.panels = list(self._uses)
         self._answer_numbers = itertools.count()
         for progress in self.cells.values():
             for share in progress.cell.stripe.data_shares:

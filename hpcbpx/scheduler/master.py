@@ -345,20 +345,19 @@ class Scheduler:
             if not batch.segments:
                 return False
             batch.pieces = pieces_of(batch.segments)
-            if not all(state.region_of(worker, piece) for piece in batch.pieces):
-                # Reused memory costs no page faults.
-                state.drop_unused(worker, delivery.spent(state, batch))
-            pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
+            needed = delivery.needing_room(state, worker, batch.pieces)
+            state.reuse_room(worker, needed, delivery.spent(state, worker))
+            pinned = state.pin(batch, needed)
             if not pinned and most and not worker.batches:  # the pieces that are there may fragment the room
-                state.drop_unused(worker, delivery.needing_room(state, worker, batch.pieces))
-                with state.arena_of(worker).widened(delivery.blocked_bytes(state, worker)):
-                    pinned = state.pin(batch, delivery.needing_room(state, worker, batch.pieces))
+                state.drop_unused(worker, needed)
+                needed = delivery.needing_room(state, worker, batch.pieces)
+                pinned = state.pin(batch, needed, delivery.blocked_regions(state, worker))
             if pinned:
                 state.waiting[worker] = batch
                 return True
             state.move_batch(batch, BatchState.CLOSED)
-        if (needed := sum(map(state.plan.size_of, batch.pieces))) > state.arena_of(worker).limit:
-            message = f"one batch needs {format_size(needed)} on a node, over its budget; allow more memory"
+        if (size := sum(map(state.plan.size_of, batch.pieces))) > state.arena_of(worker).limit:
+            message = f"one batch needs {format_size(size)} on a node, over its budget; allow more memory"
             self._commands.append(events.Fail(message))
         return False
 

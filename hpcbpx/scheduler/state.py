@@ -2,7 +2,7 @@
 
 import statistics
 from collections import Counter, defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 
 from hpcbpx.plan.pieces import CodedBlock, Piece
 from hpcbpx.plan.work import Segment
@@ -218,13 +218,13 @@ class State:
     def region_of(self, worker: Worker, piece: Piece) -> Region | None:
         return self.arena_of(worker).held.get(self._name(worker, piece))
 
-    def pin(self, batch: Batch, pieces: Iterable[Piece]) -> bool:
+    def pin(self, batch: Batch, pieces: Iterable[Piece], blocked: Collection[Region] = ()) -> bool:
         """Pin room on the batch's node for all of these pieces, or for none."""
         worker = batch.worker
         # What is there already comes first, or it might be dropped to make room for the rest.
         for piece in sorted(pieces, key=lambda piece: not self.region_of(worker, piece)):
             key, size = self.round.keys[piece.operand], self.plan.size_of(piece)
-            if not (region := self.arena_of(worker).pin(self._name(worker, piece), key, size)):
+            if not (region := self.arena_of(worker).pin(self._name(worker, piece), key, size, blocked)):
                 self.unpin(batch)
                 return False
             batch.regions[piece] = region
@@ -245,6 +245,16 @@ class State:
         for piece in pieces:
             if (region := self.region_of(worker, piece)) and not region.in_use:
                 self.arena_of(worker).drop(region)
+
+    def reuse_room(self, worker: Worker, pieces: Sequence[Piece], spare: Iterable[Piece]) -> None:
+        """Drop `spare` pieces, in order, for as long as these pieces would need fresh pages."""
+        sizes = [self.plan.size_of(piece) for piece in pieces if not self.region_of(worker, piece)]
+        arena = self.arena_of(worker)
+        for piece in spare if sizes and arena.would_grow(sizes) else ():
+            if piece not in pieces and (region := self.region_of(worker, piece)) and not region.in_use:
+                arena.drop(region)
+                if not arena.would_grow(sizes):
+                    return
 
     def drop_all(self, unwanted: Callable[[Region], bool]) -> None:
         for arena in self.arenas:

@@ -7,6 +7,7 @@ from dataclasses import astuple, dataclass, replace
 
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.orders import Access
+from hpcbpx.engine.prepare import prepare_nodes
 from hpcbpx.engine.setting import Setting
 from hpcbpx.engine.tally import WAYS, Tally
 from hpcbpx.errors import RunError
@@ -119,6 +120,7 @@ class Rounds:
         self._tile_bytes = 0
         self._case, self._setting, self._sample, self._meter = case, setting, sample, meter
         self._coordinator = Coordinator(self._meter, sample.layout)
+        self._step = setting.tiling().step
         self._a: tuple[slice, slice] | None = None
         self._a_key = self._coordinator.new_key()
 
@@ -129,17 +131,20 @@ class Rounds:
             self.tally.tile = tile
         plan = self._sample.setting.plan(*self._sample.share(self._setting, shape, gram))
         operands = fresh = _operand_bytes(case, shape, gram)
-        if self._a == (depth, rows) and not plan.summed:
+        if self._a == (depth, rows):
             fresh -= _operand_bytes(case, shape, True)
         else:
             coordinator.release(self._a_key)
             self._a, self._a_key = (depth, rows), coordinator.new_key()
         keys = {A: self._a_key, B: self._a_key if plan.problem.gram else coordinator.new_key()}
-        round_ = self._sample.setting.round(plan, keys, frozenset([self._a_key] * (not plan.summed)))
+        if not self._setting.reuses_a(plan, self._step):
+            self._a = None
+        round_ = self._sample.setting.round(plan, keys, frozenset([self._a_key] if self._a else []))
         access = Access(readers=dict.fromkeys((A, B) if case.read_on_nodes else (), lambda _: _read_nothing))
         result = shape.rows * shape.columns * case.arithmetic.result_type.itemsize
         self._tile_bytes = max(self._tile_bytes, operands + result * (1 + bool(depth.start)))
         meter.begin(round_)
+        prepare_nodes(coordinator, self._sample.setting, plan)
         meter.read_operands(fresh)
         coordinator.run(round_, meter, self.tally, access, on_progress)
         meter.work_through(result * bool(depth.start))

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from hpcbpx.plan.layout import Layout
-from hpcbpx.plan.pieces import Block, CodedBlock, Piece
+from hpcbpx.plan.pieces import Block, Piece
 from hpcbpx.protocol.messages import Job, Load, Multiply, Order, Reply
 from hpcbpx.scheduler.events import Answer, Check, Round
 from hpcbpx.simulate.virtual import Behaviour, Machine, VirtualLink
@@ -53,8 +53,7 @@ class Meter(VirtualLink):
     def begin(self, round_: Round) -> None:
         self._round = round_
         self._probed: set[range] = set()
-        self._sliced: Counter[Piece] = Counter()
-        for owner in [owner for owner in self._scratch if isinstance(owner, Block | CodedBlock | int)]:
+        for owner in [owner for owner in self._scratch if isinstance(owner, Block | int)]:
             self._release(owner)
 
     def wait_until(self, time: float) -> None:
@@ -77,6 +76,10 @@ class Meter(VirtualLink):
     def work_through(self, size: float) -> None:
         self.spend(size / self._machine.copy_rate)
 
+    def _do_for(self, seconds: float) -> None:
+        if seconds:
+            self.work_through(seconds * self._machine.copy_rate)
+
     def read_through(self, size: float) -> None:
         self.work_through(size / 2)
 
@@ -84,13 +87,16 @@ class Meter(VirtualLink):
         for order in orders:
             if isinstance(order, Multiply):
                 size = order.answer_bytes
-                self.answer_peak[rank] = max(self.answer_peak[rank], self._last_answer[rank] + size)
+                fresh = max(self._last_answer[rank] + size - self.answer_peak[rank], 0)
+                self.answer_peak[rank] += fresh
+                self._ranks[rank].owed += fresh / self._machine.page_rate
                 self._last_answer[rank] = size
                 self._hold((rank, order.ticket), self._scale * size)
         super().send(rank, orders, {})
         for load in (order for order in orders if isinstance(order, Load) and order.ticket in pieces):
             pieces[load.ticket]()
             self._count_packing(self._pieces.pop(), load, (rank, load.ticket))
+            self._do_for(self._weight(rank, load) * self._machine.sending_seconds(load.target.nbytes))
 
     def receive(self, until: float) -> Reply | None:
         if until > self.now():
@@ -101,7 +107,7 @@ class Meter(VirtualLink):
             self._seeds.discard((reply.rank, reply.ticket))
         return reply
 
-    def pack(self, piece: Piece) -> np.ndarray:
+    def pack(self, piece: Piece, part: range | None) -> np.ndarray:
         self._pieces.append(piece)
         return _NOTHING
 
@@ -111,6 +117,9 @@ class Meter(VirtualLink):
             if answer.accepted and (answer.segment.share.coded or self._round.plan.summed):
                 self._hold(answer.segment.cell.number, size)
             self.work_through(size)
+            self._do_for(self._machine.receiving_seconds(size))
+            if answer.accepted and not self._round.plan.summed:  # each round has a new array for C
+                self._do_for(size / self._machine.page_rate)
 
     def settle(self, check: Check) -> tuple[int, ...] | None:
         plan, depth = self._round.plan, check.cell.stripe.depth
@@ -147,21 +156,14 @@ class Meter(VirtualLink):
             self.work_through(self._scale * sum(map(plan.size_of, piece.sources)) * size / whole)
         copies = 1.0 if shared and load.is_slice else self._scale
         self.work_through(copies * size)
-        if not load.is_slice:
-            self._hold(message, copies * size)
-            return
-        # A piece is packed for its first slice, and kept until its last has gone.
-        if piece not in self._scratch:
-            self._hold(piece, copies * whole)
-        self._sliced[piece] += size
-        if self._sliced[piece] >= whole:
-            del self._sliced[piece]
-            self._release(piece)
+        self._hold(message, copies * size)
 
     def _hold(self, owner: _Owner, size: float) -> None:
         self._scratch[owner] = self._scratch.get(owner, 0.0) + size
         self._scratch_bytes += size
-        self.scratch_peak = max(self.scratch_peak, self._scratch_bytes)
+        fresh = max(self._scratch_bytes - self.scratch_peak, 0)
+        self.scratch_peak += fresh
+        self._do_for(fresh / self._machine.page_rate)
 
     def _release(self, owner: _Owner) -> float:
         size = self._scratch.pop(owner, 0.0)

@@ -21,8 +21,10 @@ from hpcbpx.protocol.messages import (
     Forward,
     Job,
     Load,
+    Location,
     Multiply,
     Order,
+    Place,
     Read,
     Reply,
     Status,
@@ -51,6 +53,8 @@ class Machine:
     """Bytes per second at which a healthy rank takes pieces in, encodes or reads them."""
     message_seconds: float = 0.0
     """What each reply costs the master."""
+    page_rate: float = math.inf
+    """Bytes per second at which a healthy rank gets fresh pages, which are memory that it never used."""
 
     def sending_seconds(self, size: int) -> float:
         """The time of a healthy rank's core. On a faster link, the adapter or the receiver does the work."""
@@ -92,8 +96,12 @@ class _Rank:
     behaviour: Behaviour
     window: int
     owed: float = 0.0
-    """Seconds of copying that will delay its next computation."""
+    """Seconds of *chores*, such as copying, that prolong the computation under way or else the next."""
     computing: bool = False
+    free_at: float = 0.0
+    """The end of its last computation, or of the chores that it has done since."""
+    prepared: float = 0.0
+    """Bytes of fresh pages that it got while it was idle, and has not used yet."""
     pieces: dict[int, Callable[[], np.ndarray]] = field(default_factory=dict)
 
 
@@ -121,6 +129,7 @@ class VirtualLink:
         self._order = itertools.count()
         self._busy_until: dict[tuple[str, int | None], float] = {}
         self._link_speeds = {own.window: own.behaviour.link for own in self._ranks.values()}
+        self._used_bytes = [0] * len(layout.budgets)
         self._half_relays: dict[tuple[int, int], tuple[int, Load | Forward]] = {}
 
     def now(self) -> float:
@@ -170,16 +179,23 @@ class VirtualLink:
                     self._transfer(rank, job)
                 case Compute(job, speed):
                     own = self._ranks[rank]
-                    done = own.behaviour.finish(self._time, self._seconds(job) / speed + own.owed)
+                    seconds = self._seconds(job) / speed
+                    if isinstance(job, Read | Encode):
+                        seconds += self._paging_seconds(own, job.target, self._time)
+                    done = self._do_chore(own, seconds + own.owed, self._time)
                     own.owed, own.computing = 0.0, True
                     self._on(rank, done, partial(self._computed, own, job))
                 case Reply():
                     self._at(self._time + self._machine.latency, command)
 
     def _computed(self, own: _Rank, job: Computation, now: float) -> list[Command]:
+        if own.owed:
+            done, own.owed = own.behaviour.finish(now, own.owed), 0.0
+            self._on(own.logic.rank, done, partial(self._computed, own, job))
+            return []
         # The memory is touched at the last moment, which is the worst one for a straggler to do it.
         status, payload = execute(job, self._memory[own.window]) if self._memory else (Status.DONE, None)
-        own.computing = False
+        own.computing, own.free_at = False, now
         commands = own.logic.on_computed(status, payload, now)
         if not isinstance(job, Multiply | Apply):
             return commands
@@ -188,10 +204,38 @@ class VirtualLink:
                 payload.view(job.type_code if isinstance(job, Apply) else job.arithmetic.symbol_type)
             )
         reply, *others = commands
-        own.owed += self._machine.sending_seconds(job.answer_bytes) if others else 0.0
+        sent = self._do_chore(own, self._machine.sending_seconds(job.answer_bytes), now)
         assert isinstance(reply, Reply)
-        self._at(self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job)), reply)
+        self._at(
+            max(sent, self._carry(own.window, None, job.answer_bytes, self._weight(reply.rank, job))), reply
+        )
         return others
+
+    def _do_chore(self, own: _Rank, seconds: float, since: float) -> float:
+        """When it is done, if it could begin at `since`. A chore interrupts a computation."""
+        if own.computing:
+            own.owed += seconds
+            return own.behaviour.finish(since, seconds)
+        self._prepare_while_idle(own, since)
+        own.free_at = own.behaviour.finish(own.free_at, seconds)
+        return own.free_at
+
+    def _prepare_while_idle(self, own: _Rank, until: float) -> None:
+        if not own.computing and until > own.free_at:
+            rate, left = own.behaviour.speed * self._machine.page_rate, own.logic.unprepared
+            size = int(min(len(left), (until - own.free_at) * rate))
+            own.prepared, own.logic.unprepared, own.free_at = own.prepared + size, left[size:], until
+
+    def _paging_seconds(self, own: _Rank, target: Place, since: float) -> float:
+        """For the fresh pages that writing there takes."""
+        self._prepare_while_idle(own, since)
+        end = target.offset + target.nbytes if isinstance(target, Location) else 0
+        fresh = max(end - self._used_bytes[own.window], 0)
+        self._used_bytes[own.window] += fresh
+        prepared = min(fresh, own.prepared)
+        own.prepared -= prepared
+        own.logic.unprepared = own.logic.unprepared[int(fresh - prepared) :]
+        return (fresh - prepared) / self._machine.page_rate
 
     def _seconds(self, job: Computation) -> float:
         if isinstance(job, Read):
@@ -222,11 +266,12 @@ class VirtualLink:
         assert isinstance(load, Load)
         assert isinstance(forward, Forward)
         windows = self._ranks[sender].window, self._ranks[receiver].window
-        done = self._awake(sender, self._carry(*windows, load.target.nbytes))
+        sent = self._do_chore(
+            self._ranks[sender], self._machine.sending_seconds(load.target.nbytes), self._time
+        )
+        done = self._awake(sender, max(sent, self._carry(*windows, load.target.nbytes)))
         source = partial(array_at, forward.piece, self._memory[windows[0]]) if self._memory else None
         self._deliver(receiver, load, done, source)
-        if self._ranks[sender].computing:
-            self._ranks[sender].owed += self._machine.sending_seconds(load.target.nbytes)
         self._on(
             sender, self._awake(receiver, done), partial(self._ranks[sender].logic.on_transferred, forward)
         )
@@ -238,11 +283,12 @@ class VirtualLink:
         def arrive(now: float) -> list[Command]:
             if self._memory and source:
                 array_at(job.target, self._memory[own.window])[...] = source()
-            if own.computing or not job.is_slice:  # an idle rank takes a slice in as it comes
-                own.owed += self._machine.receiving_seconds(job.target.nbytes)
             return own.logic.on_transferred(job, now)
 
-        self._on(rank, time, arrive)
+        # A rank takes the bytes in as they come, so only the slower of its core and the link counts.
+        paging = self._paging_seconds(own, job.target, self._time)
+        taken = self._do_chore(own, paging + self._machine.receiving_seconds(job.target.nbytes), self._time)
+        self._on(rank, max(time, taken), arrive)
 
     def _weight(self, rank: int, job: Job) -> float:
         """How many such messages the master's port carries; more where a few nodes stand for many."""
@@ -265,7 +311,7 @@ class NoNumbers:
     def has_operands(self) -> bool:
         return True
 
-    def pack(self, piece: Piece) -> np.ndarray:
+    def pack(self, piece: Piece, part: range | None) -> np.ndarray:
         raise RunError("a simulation without numbers has no pieces")
 
     def store(self, answers: Sequence[Answer], payload: np.ndarray | None) -> None:

@@ -45,6 +45,7 @@ from hpcbpx.worker.state import Command, Compute, Interrupt, Transfer, Worker
 # Messages to a frozen rank take up buffers that MPI shares among all destinations.
 _PIECES_UNDER_WAY = 3
 _BULK_BYTES = 1 << 16
+_LARGE_PIECE_BYTES = 8 << 20
 _PREPARED_AT_ONCE = 2 << 20  # a few milliseconds, for which an order may have to wait
 _RELAY_PATIENCE = 0.5
 _LONGEST_STREAM_PAUSE = 3e-3
@@ -111,8 +112,12 @@ class MasterLink:
             self._sync()  # the orders may name operands that the master has written into the window
         start(comm.isend, orders, rank, ORDERS_TAG)
         for ticket, pack in pieces.items():
-            self._unsent[rank] += [(ticket, part) for part in in_portions(pack(), self._portions.get(rank))]
+            piece = pack()
+            self._unsent[rank] += [(ticket, part) for part in in_portions(piece, self._portions.get(rank))]
             self._send_pieces(rank)
+            # Earlier pieces may have been taken meanwhile, and the next one can then reuse their pages.
+            while piece.nbytes > _LARGE_PIECE_BYTES and self._traffic.poll():
+                pass
 
     def receive(self, until: float) -> Reply | None:
         """While a worker compiles kernels, this waits beyond `until`, so that it does not count as silent."""

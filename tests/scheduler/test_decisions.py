@@ -92,6 +92,16 @@ def test_within_a_host_a_node_reuses_the_room_of_its_panels_although_a_straggler
     assert peaks[False] - peaks[True] >= 4 * 1024 * 768 * 8  # of eight panels
 
 
+def test_within_a_host_parity_takes_the_room_of_the_nodes_own_data():
+    peaks = []
+    for kept in (frozenset(), frozenset([0])):
+        stage = Stage(4, (1024, 4096, 3072), one_host=True, encode_on="master")
+        stage.begin(kept=kept)
+        assert "parity" in roles(stage.work(1, 2, 3) + stage.wait(5) + stage.work(1, 2, 3))
+        peaks.append(max(arena.peak for arena in stage.scheduler.state.arenas))
+    assert peaks[0] < peaks[1]  # an A that the next round needs must stay
+
+
 def test_silence_ends_in_a_failure_that_names_the_nodes():
     stage = Stage(2, timeout=7)
     stage.begin()
