@@ -71,6 +71,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--gflops", metavar="RATE", help=f"of one rank in a large product of this type (default: {_GFLOPS})")
     add("--bandwidth", default="10G", metavar="SIZE", help="per second, of each host's link (default: 10G)")
     add("--copy-rate", default="4G", metavar="SIZE", help="per second, of a rank in memory (default: 4G)")
+    add("--page-rate", default="2G", metavar="SIZE", help="per second, of a rank's fresh pages (default: 2G)")
     add("--disk-rate", default="1G", metavar="SIZE", help="per second, of one rank's files (default: 1G)")
     add(
         "--file-system-rate",
@@ -135,6 +136,7 @@ def _case(args: argparse.Namespace, options: Options, past: PastRun | None) -> C
         _rate("--bandwidth", args.bandwidth),
         copy_rate=_rate("--copy-rate", args.copy_rate),
         message_seconds=MESSAGE_SECONDS,
+        page_rate=_rate("--page-rate", args.page_rate),
     )
     memory = _MEMORY if options.memory is None else options.memory
     disk_rate = _rate("--disk-rate", args.disk_rate)

@@ -43,6 +43,7 @@ class Assembly:
         self._threads = threads
         self._scaled = (A in plan.encoded, plan.problem.b_operand in plan.encoded)
         self._collector = collector_for(plan, symmetry, threads)
+        self.product: np.ndarray | None = self._collector.product
         self.finished_rows = self._collector.finished_rows
         self._symbols: dict[int, dict[int, np.ndarray]] = defaultdict(dict)
         """The values of coded answers, by the numbers of their cell and of the answer."""

@@ -15,7 +15,8 @@ class SideBySide:
     def __init__(self, plan: Plan, symmetry: Symmetry, threads: int) -> None:
         shape = plan.problem.shape
         self.product = np.empty((shape.rows, shape.columns), plan.problem.arithmetic.symbol_type)
-        if len(plan.bands) > 1:  # the first mirror images would touch most pages, on one thread
+        # The first mirror images would touch most pages, on one thread, while a lone node's cores wait.
+        if len(plan.bands) > 1 and len(plan.problem.node_sizes) == 1:
             fault_in(self.product, threads)
         self._symmetry = symmetry
         self._bands = plan.bands or (range(shape.rows),)

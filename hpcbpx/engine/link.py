@@ -31,6 +31,8 @@ class Link(Protocol):
     """Workers can read the master's own arrays."""
     shared_memory: np.ndarray | None
     """The window that the master shares with a node."""
+    unprepared: np.ndarray | None
+    """Contiguous memory that answers will fill. A link may get its pages while it waits for them."""
 
     def now(self) -> float: ...
 

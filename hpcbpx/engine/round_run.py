@@ -24,6 +24,8 @@ _READING_PAUSE = 0.02
 class Numbers(Protocol):
     """What a round needs of an `Assembly`. The planner has a stand-in that computes nothing."""
 
+    product: np.ndarray | None
+
     def has_operands(self) -> bool:
         """Nodes that read for themselves may begin before the master has read. Checks wait until it has."""
 
@@ -59,6 +61,7 @@ class RoundRun:
 
     def play(self, on_progress: Callable[[float], None] | None) -> None:
         link, scheduler = self._link, self._scheduler
+        link.unprepared = self._numbers.product
         try:
             self._tell(events.RoundBegan(link.now(), self._round))
             while not scheduler.finished:
@@ -75,6 +78,7 @@ class RoundRun:
                     self._tally.messages += 1
                     self._tell(event_of(reply, link.now()), reply.payload)
         finally:
+            link.unprepared = None
             self._tally.cutoffs.append(link.now())
             self._tell(events.RoundEnded(link.now()))
 

@@ -27,6 +27,8 @@ class Meter(VirtualLink):
     Each node stands for `scale` nodes, which all burden the one master.
     """
 
+    product: np.ndarray | None = None
+
     def __init__(
         self,
         layout: Layout,
@@ -44,6 +46,8 @@ class Meter(VirtualLink):
         """Bytes from the master that nodes pass on, which a larger cluster does not multiply."""
         self._scale, self._disk_rate = scale, disk_rate
         self._heard = 0.0
+        self._waited = 0.0
+        """Idle seconds of the master, in which it got pages for C that are not filled yet."""
         self._pieces: list[Piece] = []
         self._last_answer: Counter[int] = Counter()
         self._seeds: set[_Message] = set()
@@ -52,6 +56,7 @@ class Meter(VirtualLink):
 
     def begin(self, round_: Round) -> None:
         self._round = round_
+        self._waited = 0.0
         self._probed: set[range] = set()
         for owner in [owner for owner in self._scratch if isinstance(owner, Block | int)]:
             self._release(owner)
@@ -73,12 +78,12 @@ class Meter(VirtualLink):
     def write_file(self, size: float) -> None:
         self.spend(size / self._disk_rate)
 
-    def work_through(self, size: float) -> None:
-        self.spend(size / self._machine.copy_rate)
+    def work_for(self, seconds: float) -> None:
+        """Keep the master's core busy for as long as a healthy one would be."""
+        self.spend(seconds)
 
-    def _do_for(self, seconds: float) -> None:
-        if seconds:
-            self.work_through(seconds * self._machine.copy_rate)
+    def work_through(self, size: float) -> None:
+        self.work_for(size / self._machine.copy_rate)
 
     def read_through(self, size: float) -> None:
         self.work_through(size / 2)
@@ -96,12 +101,14 @@ class Meter(VirtualLink):
         for load in (order for order in orders if isinstance(order, Load) and order.ticket in pieces):
             pieces[load.ticket]()
             self._count_packing(self._pieces.pop(), load, (rank, load.ticket))
-            self._do_for(self._weight(rank, load) * self._machine.sending_seconds(load.target.nbytes))
+            self.work_for(self._weight(rank, load) * self._machine.sending_seconds(load.target.nbytes))
 
     def receive(self, until: float) -> Reply | None:
         if until > self.now():
             until = max(until, self.now() + _OVERSLEEP * (self.now() - self._heard))
-        if reply := super().receive(until):
+        start, reply = self.now(), super().receive(until)
+        self._waited += self.now() - start - self._machine.message_seconds * bool(reply)
+        if reply:
             self._heard = self.now()
             self._release((reply.rank, reply.ticket))
             self._seeds.discard((reply.rank, reply.ticket))
@@ -117,9 +124,11 @@ class Meter(VirtualLink):
             if answer.accepted and (answer.segment.share.coded or self._round.plan.summed):
                 self._hold(answer.segment.cell.number, size)
             self.work_through(size)
-            self._do_for(self._machine.receiving_seconds(size))
+            self.work_for(self._machine.receiving_seconds(size))
             if answer.accepted and not self._round.plan.summed:  # each round has a new array for C
-                self._do_for(size / self._machine.page_rate)
+                paging = size / self._machine.page_rate
+                self.work_for(max(paging - self._waited, 0.0))
+                self._waited = max(self._waited - paging, 0.0)
 
     def settle(self, check: Check) -> tuple[int, ...] | None:
         plan, depth = self._round.plan, check.cell.stripe.depth
@@ -163,7 +172,7 @@ class Meter(VirtualLink):
         self._scratch_bytes += size
         fresh = max(self._scratch_bytes - self.scratch_peak, 0)
         self.scratch_peak += fresh
-        self._do_for(fresh / self._machine.page_rate)
+        self.work_for(fresh / self._machine.page_rate)
 
     def _release(self, owner: _Owner) -> float:
         size = self._scratch.pop(owner, 0.0)

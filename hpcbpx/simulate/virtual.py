@@ -37,7 +37,7 @@ from hpcbpx.worker.state import Command, Compute, Transfer, Worker
 # BLAS copies both factors into its own layout, at about the cost of this many more rows and columns.
 _PACKING = 12
 # Links of up to 25 Gbit/s usually carry TCP, whose work costs each end about this many copies of the bytes.
-_FASTEST_TCP, _TCP_COPIES = 3.2e9, 5
+_FASTEST_TCP, _TCP_COPIES = 3.2e9, 7
 
 
 @dataclass(frozen=True)
@@ -56,11 +56,11 @@ class Machine:
     page_rate: float = math.inf
     """Bytes per second at which a healthy rank gets fresh pages, which are memory that it never used."""
 
-    def sending_seconds(self, size: int) -> float:
+    def sending_seconds(self, size: float) -> float:
         """The time of a healthy rank's core. On a faster link, the adapter or the receiver does the work."""
         return _TCP_COPIES * size / self.copy_rate if self.bandwidth <= _FASTEST_TCP else 0.0
 
-    def receiving_seconds(self, size: int) -> float:
+    def receiving_seconds(self, size: float) -> float:
         return self.sending_seconds(size) or size / self.copy_rate
 
 
@@ -109,6 +109,7 @@ class VirtualLink:
     """With `numbers`, workers really compute; without, only time passes."""
 
     in_process = False
+    unprepared: np.ndarray | None = None
 
     def __init__(
         self, layout: Layout, machine: Machine, behaviours: dict[int, Behaviour], numbers: bool
@@ -307,6 +308,8 @@ class VirtualLink:
 
 class NoNumbers:
     """Stands in for an `Assembly` where only time and traffic are of interest."""
+
+    product: np.ndarray | None = None
 
     def has_operands(self) -> bool:
         return True

@@ -27,6 +27,7 @@ class LocalLink:
 
     in_process = True
     shared_memory: np.ndarray | None = None
+    unprepared: np.ndarray | None = None
     now = staticmethod(time.monotonic)
 
     def __init__(self, capacity: int, threads: int) -> None:

@@ -66,6 +66,7 @@ class MasterLink:
     """The master's end. A worker that fails, or that MPI cannot reach, gives a last reply with NO_TICKET."""
 
     in_process = False
+    unprepared: np.ndarray | None = None
     now = staticmethod(time.monotonic)
 
     def __init__(
@@ -124,14 +125,14 @@ class MasterLink:
         start = self.now()
         while not self._replies:
             interrupts.check()
-            if until == math.inf and self.own_core:
+            if until == math.inf and self.own_core and self.unprepared is None:
                 self._traffic.block()
             elif not self._traffic.poll(bulk=until > start and self._awaits_bulk()):
                 now = self.now()
                 end = max(until, self._compiling_until) if until > start else until
                 if now >= end:
                     return None
-                if not self._traffic.flowing:
+                if not (self._traffic.flowing or self._prepare_some()):
                     # Pieces move only while MPI is called. An answer can wait, as its sender has more work.
                     longest = _BRISK_PAUSE if any(self._under_way.values()) else _LAZY_PAUSE
                     pause = max(pause_after(now - start, longest), self._least_pause)
@@ -141,6 +142,14 @@ class MasterLink:
         if self._sync:
             self._sync()  # the master may now overwrite what the worker has read
         return self._replies.popleft()
+
+    def _prepare_some(self) -> bool:
+        if self.unprepared is None:
+            return False
+        memory = self.unprepared.reshape(-1).view(np.uint8)
+        populate(memory[:_PREPARED_AT_ONCE])
+        self.unprepared = memory[_PREPARED_AT_ONCE:] if len(memory) > _PREPARED_AT_ONCE else None
+        return True
 
     def volley(self, jobs: Sequence[tuple[int, Apply]]) -> MpiVolley:
         return MpiVolley(self._comm, jobs, self._sync, self._take_over)

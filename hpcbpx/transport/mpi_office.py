@@ -41,6 +41,7 @@ class Office:
 
     in_process = False
     shared_memory: np.ndarray | None = None
+    unprepared: np.ndarray | None = None  # stays unused, since this master's core is a worker's too
     now = staticmethod(time.monotonic)
 
     def __init__(

@@ -95,9 +95,9 @@ def test_within_a_host_a_node_reuses_the_room_of_its_panels_although_a_straggler
 def test_within_a_host_parity_takes_the_room_of_the_nodes_own_data():
     peaks = []
     for kept in (frozenset(), frozenset([0])):
-        stage = Stage(4, (1024, 4096, 3072), one_host=True, encode_on="master")
+        stage = Stage(3, (4096, 4096, 2304), one_host=True, encode_on="master")
         stage.begin(kept=kept)
-        assert "parity" in roles(stage.work(1, 2, 3) + stage.wait(5) + stage.work(1, 2, 3))
+        assert "parity" in roles(stage.work(1, 2) + stage.wait(5) + stage.work(1, 2))
         peaks.append(max(arena.peak for arena in stage.scheduler.state.arenas))
     assert peaks[0] < peaks[1]  # an A that the next round needs must stay
 

@@ -108,3 +108,20 @@ def test_the_first_rounds_stand_for_all():
     assert first.seconds == pytest.approx(full.seconds, rel=0.05)
     assert sum(first.bytes.values()) == pytest.approx(sum(full.bytes.values()), rel=0.05)
     assert max(full.node_memory, full.master_memory) <= case.memory
+
+
+def seconds_on(machine, shape=(2000, 600, 600)):
+    case = case_of(shape, 2, machine=machine)
+    return dry_run(case, Options(scheme="uncoded", relay="off"), case.good_day, full=True).seconds
+
+
+def test_fresh_pages_cost_at_least_those_of_a_node_and_at_most_everybodys_in_turn():
+    extra = seconds_on(replace(FREE_TRAFFIC, page_rate=1e7)) - seconds_on(FREE_TRAFFIC)
+    on_node, on_master = 8 * (2000 * 900 + 300 * 600), 8 * (2000 * 600 + 2 * 600 * 600)
+    assert 0.9 * on_node / 1e7 < extra < (on_node + on_master) / 1e7
+
+
+def test_tcp_takes_the_cores_time_however_fast_its_link():
+    tcp = replace(FREE_TRAFFIC, bandwidth=3e9, copy_rate=1e8)
+    received = 8 * 2000 * 900
+    assert seconds_on(tcp) - seconds_on(replace(tcp, bandwidth=4e9)) > 6 * received / 1e8
