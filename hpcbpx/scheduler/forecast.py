@@ -1,5 +1,6 @@
 """When cells will be complete if nobody helps, and which the code alone cannot finish. It only reads."""
 
+import itertools
 import math
 
 from hpcbpx.plan.work import Handover
@@ -71,6 +72,16 @@ class Forecast:
         workers = self._active(node)
         if self._state.plan.handover is Handover.NEVER or not workers:
             return not workers
-        return self._backlog_time(node) > patience or all(
-            timing.is_far_behind(self._state, worker) for worker in workers
-        )
+        if self._backlog_time(node) > patience or self._is_behind_with_parity(node):
+            return True
+        return all(timing.is_far_behind(self._state, worker) for worker in workers)
+
+    def _is_behind_with_parity(self, node: int) -> bool:
+        """Where nodes read for themselves, an idle one computes the lost data sooner."""
+        state, ledger = self._state, self._state.ledger
+        if not state.round.readable:
+            return False
+        most = settings.PARITY_BACKLOG_SECONDS * sum(timing.rate(state, each) for each in self._active(node))
+        useful = itertools.chain.from_iterable(map(ledger.useful_in, ledger.parity_queues[node].values()))
+        works = (mask.bit_count() * progress.work_per_unknown for progress, _, mask in useful)
+        return any(work > most for work in itertools.accumulate(works))
