@@ -9,6 +9,8 @@ class TermBooks:
 
     def __init__(self) -> None:
         self.terms = self.lanes = 0
+        self.cleared: dict[int, int] = {}
+        """For each of rank 0's windows, the round after which its pages were last given back."""
         self._memory: Counter[int] = Counter()
 
     def take_memory(self, window: int, size: int) -> int:

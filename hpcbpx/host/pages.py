@@ -35,6 +35,14 @@ def populate(memory: np.ndarray) -> None:
     ctypes.CDLL(None).madvise(start, size, _MADV_POPULATE_WRITE)
 
 
+def give_back(memory: np.ndarray, is_shared: bool) -> None:
+    """Return the whole pages of contiguous memory to the system. They then read as zeros."""
+    skipped = -memory.ctypes.data % mmap.PAGESIZE
+    size = max(memory.nbytes - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
+    advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if is_shared else mmap.MADV_DONTNEED
+    ctypes.CDLL(None).madvise(ctypes.c_void_p(memory.ctypes.data + skipped), ctypes.c_size_t(size), advice)
+
+
 def _make_huge(fresh: np.ndarray, threads: int) -> bool:
     """Shared memory ignores the advice that gives NumPy huge pages, but its small ones can be collapsed."""
     huge = cgroups.read_number(HUGE_PAGE_SETTINGS / "hpage_pmd_size")

@@ -4,9 +4,7 @@ MPICH over OFI fails in MPI_Finalize while a window exists. Freeing one waits fo
 one of them may be lost. So windows are freed at the start of MPI_Finalize, which waits for every rank anyway.
 """
 
-import ctypes
 import functools
-import mmap
 import os
 import sys
 from collections.abc import Callable
@@ -14,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from hpcbpx.host.pages import give_back
 from hpcbpx.host.scratch import private_memory
 
 
@@ -47,13 +46,6 @@ class Window:
         """Collective over the node."""
         if self._window:
             _unfreed().free(self._window)
-
-
-def give_back(memory: np.ndarray, is_shared: bool) -> None:
-    skipped = -memory.ctypes.data % mmap.PAGESIZE
-    size = max(len(memory) - skipped, 0) // mmap.PAGESIZE * mmap.PAGESIZE
-    advice = getattr(mmap, "MADV_REMOVE", mmap.MADV_DONTNEED) if is_shared else mmap.MADV_DONTNEED
-    ctypes.CDLL(None).madvise(ctypes.c_void_p(memory.ctypes.data + skipped), ctypes.c_size_t(size), advice)
 
 
 class _Unfreed:

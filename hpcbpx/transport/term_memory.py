@@ -14,9 +14,9 @@ import numpy as np
 from mpi4py import MPI
 
 from hpcbpx.host.memory import SHARED_MEMORY
+from hpcbpx.host.pages import give_back
 from hpcbpx.host.scratch import private_memory
 from hpcbpx.protocol.letters import Seat
-from hpcbpx.transport.mpi_window import give_back
 
 
 class NodeFile:

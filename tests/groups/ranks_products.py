@@ -1,5 +1,6 @@
 """Many products on the groups of one Cluster. It runs on seven ranks, in an empty directory."""
 
+import os
 import time
 import warnings
 from pathlib import Path
@@ -11,6 +12,7 @@ import scipy.io
 import scipy.sparse
 
 import hpcbpx
+from hpcbpx.host.cgroups import read_table
 from hpcbpx.io.operands import Operand
 from tests.faults.jobs import is_product
 from tests.groups.common import accepted, read, stored
@@ -171,6 +173,21 @@ def a_resident_matrix_outlasts_groups(cluster):
         assert_product(resident.multiply(b), a, b)
 
 
+def groups_get_the_memory_that_one_group_has_used(cluster):
+    def resident():
+        return sum(read_table(Path(f"/proc/{pid}/status"))["VmRSS"] for pid in PIDS[1:])
+
+    a, b = rng.standard_normal((2, 60_000, 60))
+    small = a[:99]
+    for _ in range(2):
+        assert is_product(cluster.multiply(a, b, groups=1), a, b)
+        used, deadline = resident(), time.monotonic() + 30
+        assert_product(cluster.multiply(small, small), small, small)
+        while resident() > used - b.nbytes / 4:
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+
+
 def bad_options_leave_the_cluster_usable(cluster):
     a = np.ones((3, 3))
     for options, message in [
@@ -199,10 +216,14 @@ CASES = [
     relationship_in_tiles,
     sparse_operands,
     a_resident_matrix_outlasts_groups,
+    groups_get_the_memory_that_one_group_has_used,
     bad_options_leave_the_cluster_usable,
 ]
 
 if __name__ == "__main__":
+    from mpi4py import MPI
+
+    PIDS = MPI.COMM_WORLD.gather(os.getpid())
     warnings.filterwarnings("ignore", "an operand in memory")
     with hpcbpx.Cluster(ranks_per_node=1, groups=2) as cluster:
         for case in CASES if cluster else ():

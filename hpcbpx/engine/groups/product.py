@@ -9,6 +9,7 @@ from hpcbpx.dispatch.membership import count_groups
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.groups.books import Books
 from hpcbpx.engine.groups.brief import Brief, Outline
+from hpcbpx.engine.groups.clearing import clear_windows
 from hpcbpx.engine.groups.destination import Sums, Surveys, Tiles
 from hpcbpx.engine.groups.dispatch_run import DispatchRun, Errand
 from hpcbpx.engine.groups.layouts import largest_tile, prepare
@@ -107,6 +108,7 @@ class GroupedProduct(Reported):
         self._began, before = coordinator.link.now(), post.bytes_moved
         if isinstance(sink, ResultFile) and sink.finished:
             return
+        clear_windows(coordinator)
         errand = self._errand(sink)
         destination = errand.destination
         assert not isinstance(destination, Surveys)
