@@ -24,7 +24,9 @@ class Dispatcher:
     def __init__(
         self, groups: Sequence[Sequence[int]], tasks: Iterable[Task], cutter: Cutter, timeout: float = 0.0
     ) -> None:
-        self.groups = [Group(index, tuple(ranks)) for index, ranks in enumerate(groups)]
+        self.beat_seconds = max(settings.HEARTBEAT_SECONDS, len(groups) / settings.MOST_HEARTBEATS)
+        """The time between a master's heartbeats."""
+        self.groups = [Group(index, tuple(ranks), self.beat_seconds) for index, ranks in enumerate(groups)]
         self.queue = deque(tasks)
         self.whole_work = self._queued_work = sum(task.work for task in self.queue)
         self.accepted_work = 0.0
@@ -52,7 +54,11 @@ class Dispatcher:
         times = [group.deadline for group in self.groups if group.owes_word]
         if any(group.is_idle for group in self.groups):
             times.append(self._reviewed + settings.REVIEW_SECONDS)
-        return min([self._heard + self._timeout, *times])
+        return min([self._deadline, *times])
+
+    @property
+    def _deadline(self) -> float:
+        return self._heard + self.beat_seconds + self._timeout
 
     def handle(self, event: events.Event) -> list[events.Command]:
         self._now = event.time
@@ -107,7 +113,7 @@ class Dispatcher:
             case events.Ready():
                 group.state = GroupState.READY
             case events.Advanced() if attempt and attempt.number == word.attempt:
-                attempt.share = word.share
+                attempt.share, attempt.shared_at = word.share, self._now
             case events.Finished() if attempt and attempt.number == word.attempt:
                 self._accept(group, attempt)
             case events.Failed():
@@ -147,7 +153,7 @@ class Dispatcher:
 
     def _review(self) -> None:
         self._reviewed = self._now
-        if self._now >= self._heard + self._timeout:
+        if self._now >= self._deadline:
             earlier = f"; earlier, one failed: {self._reason}" if self._reason else ""
             message = f"no group has answered for {self._timeout:g} s; check the hosts, or raise the timeout"
             self._commands.append(events.Fail(message + earlier))
@@ -266,7 +272,7 @@ class Dispatcher:
         early = attempt.task.work / self._rate(group) - elapsed
         # A low share tells nothing: a group with a straggler verifies most of its cells at the very end.
         if early > 0 and attempt.share > 0:
-            return min(early, elapsed * (1 - attempt.share) / attempt.share)
+            return min(early, max((attempt.shared_at - attempt.began) / attempt.share - elapsed, 0.0))
         return max(early, -settings.PESSIMISM * early)
 
     def _back_up(self) -> None:

@@ -24,6 +24,8 @@ class Attempt:
     task: Task
     began: float
     share: float = 0.0
+    shared_at: float = 0.0
+    """When its master told of that share."""
     backed_up: bool = False
     """Its task was queued again, so the product can do without it."""
 
@@ -35,6 +37,7 @@ class Group:
     index: int
     candidates: tuple[int, ...]
     """All its ranks, in the order in which they are made master."""
+    beat_seconds: float
     state: GroupState = GroupState.VACANT
     term: int = -1
     master: int = -1
@@ -60,7 +63,9 @@ class Group:
     def deadline(self) -> float:
         """When its master is given up, if it owes word."""
         is_loading = self.state is GroupState.STARTING and self.has_spoken
-        return self.heard + self.patience * (settings.LOADING_PATIENCE if is_loading else 1)
+        return (
+            self.heard + self.beat_seconds + self.patience * (settings.LOADING_PATIENCE if is_loading else 1)
+        )
 
     @property
     def is_idle(self) -> bool:

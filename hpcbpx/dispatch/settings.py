@@ -50,8 +50,10 @@ PESSIMISM = 2.0
 # Masters.
 HEARTBEAT_SECONDS = 0.2
 """A master with work in hand reports this often."""
-SILENT_SECONDS = 2.0
-"""It is given up after this long without a word. The time doubles whenever one proves to have lived."""
+MOST_HEARTBEATS = 20
+"""Or less often, so that rank 0 hears no more than this many a second from all masters together."""
+SILENT_SECONDS = 1.8
+"""It is given up when its heartbeat is this late. The time doubles whenever one proves to have lived."""
 LONGEST_SILENT_SECONDS = 30.0
 LOADING_PATIENCE = 3
 """A new master that has answered gets this multiple, since loading its libraries can hold up its letters."""

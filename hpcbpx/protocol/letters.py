@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from hpcbpx.dispatch.tasks import Task
     from hpcbpx.io.places import Place, Receipt
 
+_GOLDEN_RATIO = (1 + 5**0.5) / 2
+
 
 class Term(NamedTuple):
     """The time in which one rank is the master of one group. A later term has a higher serial number."""
@@ -30,6 +32,11 @@ class Term(NamedTuple):
     master: int
     lane: int
     """Sets its messages apart from those of the terms that its ranks had before."""
+
+    @property
+    def phase(self) -> float:
+        """When its second heartbeat comes, as a share of the usual gap. This spreads the masters' evenly."""
+        return (self.serial + 1) * _GOLDEN_RATIO % 1
 
 
 class Seat(NamedTuple):
@@ -52,6 +59,7 @@ class Appoint(Letter):
     """Be the master of these nodes."""
 
     seats: tuple[Seat, ...]
+    beat_seconds: float
     brief: bytes
     """A pickled `Brief`. Loading it imports much, which the thread that talks to MPI must not wait for."""
 

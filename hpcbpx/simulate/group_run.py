@@ -10,10 +10,10 @@ from dataclasses import dataclass, replace
 from hpcbpx.dispatch import events
 from hpcbpx.dispatch.dispatcher import Dispatcher
 from hpcbpx.dispatch.membership import candidates
-from hpcbpx.dispatch.settings import HEARTBEAT_SECONDS
 from hpcbpx.engine.tally import WAYS, Tally
 from hpcbpx.options import Options
 from hpcbpx.plan.work import Role
+from hpcbpx.protocol import letters
 from hpcbpx.simulate.case import Case, Day
 from hpcbpx.simulate.division import Division
 from hpcbpx.simulate.dry_run import Outcome, behaviours_of
@@ -98,9 +98,9 @@ class GroupRun:
         return GroupOutcome(outcome, self._attempts, replies, self._taken, self._files.bytes)
 
     def _take(self, word: events.Word) -> None:
-        letters = 1 + _LETTERS_OF_STORING * isinstance(word, events.Finished)
-        self._taken += letters
-        self._now = max(self._now, word.time) + letters * self._case.machine.message_seconds
+        count = 1 + _LETTERS_OF_STORING * isinstance(word, events.Finished)
+        self._taken += count
+        self._now = max(self._now, word.time) + count * self._case.machine.message_seconds
         if isinstance(word, events.Advanced):
             self._report(word.group, word.attempt, word.time)
         self._tell(replace(word, time=self._now))
@@ -136,7 +136,8 @@ class GroupRun:
     def _report(self, group: int, attempt: int, last_time: float) -> None:
         """Post the master's next word on an attempt: a heartbeat, or how it ended."""
         appointment, played = self._terms[group][0], self._under_way[attempt][1]
-        time = min(last_time + HEARTBEAT_SECONDS, played.end)
+        gap, phase = self._dispatcher.beat_seconds, letters.Term(group, appointment.rank, 0).phase
+        time = min((round(last_time / gap - phase, 6) // 1 + 1 + phase) * gap, played.end)
         about = time, group, appointment.term, appointment.rank
         if time < played.end:
             known = bisect.bisect(played.shares, (time, 1.0))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 from hpcbpx.dispatch.tasks import Task
+from hpcbpx.engine.groups.head_start import may_start_early, rows_to_guess_from
 from hpcbpx.engine.groups.layouts import Group
 from hpcbpx.engine.tally import Tally
 from hpcbpx.errors import RunError
@@ -53,9 +54,25 @@ class _GroupMeter(Meter):
         self._link_rate = machine.bandwidth if case.files_use_links else math.inf
         self._links = [Pipe(self._link_rate, storage.step) for _ in group.nodes]
         self._in_round = False
+        self._setting, self._nodes_read = group.setting, case.read_on_nodes
+        self._read_by = 0.0
+
+    def read_operands(self, size: float) -> None:
+        """The operands are taken to be plain, so that the nodes get their head start wherever they may."""
+        self._in_round, self._master.owed = False, 0.0
+        depth = self._round.plan.problem.shape.depth
+        if not (self._nodes_read and may_start_early(self._setting, depth)):
+            super().read_operands(size)
+            return
+        super().read_operands(size * rows_to_guess_from(depth) / depth)
+        # The master's own worker does nothing meanwhile, as both use one link and one core.
+        end = self._through(self._storage.operands, self._master.window, self.now(), size, self._master_speed)
+        self._read_by = end + size / 2 / self._machine.copy_rate / self._master_speed
+
+    def has_operands(self) -> bool:
+        return self.now() >= self._read_by
 
     def read_files(self, size: float) -> None:
-        self._in_round, self._master.owed = False, 0.0
         self._use(self._storage.operands, size)
 
     def write_file(self, size: float) -> None:
@@ -84,10 +101,11 @@ class _GroupMeter(Meter):
         super()._obey(rank, commands)
 
     def _seconds(self, job: Computation) -> float:
-        if not isinstance(job, Read):
-            return super()._seconds(job)
         window, speed = self._reader.window, self._reader.behaviour.speed
-        end = self._through(self._storage.operands, window, self._time, job.target.nbytes, speed)
+        start = max(self._time, self._read_by) if self._reader is self._master else self._time
+        if not isinstance(job, Read):
+            return (start - self._time) * speed + super()._seconds(job)
+        end = self._through(self._storage.operands, window, start, job.target.nbytes, speed)
         return (end - self._time) * speed
 
 

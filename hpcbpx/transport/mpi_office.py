@@ -15,8 +15,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from mpi4py import MPI
 
-from hpcbpx.dispatch.settings import HEARTBEAT_SECONDS
 from hpcbpx.errors import InputError, RunError
+from hpcbpx.host import scratch
 from hpcbpx.protocol import letters
 from hpcbpx.protocol.messages import MASTER, Order, Reply
 from hpcbpx.transport.mpi_lane import view_for
@@ -63,7 +63,8 @@ class Office:
         self._attend = attend
         self._withdrawn = -1
         self._leader: Leader | None = None
-        self._beaten = 0.0
+        self._beat_seconds = appointment.beat_seconds
+        self._beat_due = 0.0
         self._last_letter = self.now()
         self._calls: queue.SimpleQueue[Callable[[], Any]] = queue.SimpleQueue()
         self._outcomes: queue.SimpleQueue[tuple[Any, Exception | None]] = queue.SimpleQueue()
@@ -107,9 +108,9 @@ class Office:
 
     def beat(self) -> None:
         now, leader = self.now(), self._leader
-        is_due = now > self._beaten + HEARTBEAT_SECONDS and not (self.is_deposed or self.is_over)
+        is_due = now > self._beat_due and not (self.is_deposed or self.is_over)
         if is_due and not self._post.is_sending_to(MASTER):
-            self._beaten = now
+            self._beat_due = now + self._beat_seconds * (1 if self._beat_due else self.term.phase)
             if beat := leader.beat() if leader else letters.Beat(self.term):
                 self._post.send(MASTER, beat)
 
@@ -143,6 +144,7 @@ class Office:
         self.is_over = True
         self._link.meanwhile = None
         self._link.let_go()
+        scratch.release()  # a worker's budget has no room for a master's buffers
 
     # In the leader's thread
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import pytest
 
-from hpcbpx.dispatch.settings import SILENT_SECONDS
+from hpcbpx.dispatch.settings import MOST_HEARTBEATS, SILENT_SECONDS
 from hpcbpx.options import Options
 from hpcbpx.simulate.case import NodeSpeed
 from hpcbpx.simulate.division import estimate
@@ -94,3 +94,31 @@ def test_plan_forms_the_groups_that_multiply_would(command):
     assert many["bytes_sent"] == 0 < many["bytes_read_by_nodes"]
     assert 16 < two["seconds"] < 20
     assert row("--nodes 4 --groups 2 --file-system-rate 1M")["seconds"] > 8 * 32e6 / 2**20
+
+
+def test_nodes_work_while_their_master_reads():
+    """Reading takes a master 2 s. With `encode_on="master"` its nodes must wait for it."""
+    case = replace(case_of(SHAPE, 12, read_on_nodes=True), disk_rate=8 * 4000 * 4500 / 2)
+    early, late = (
+        play(case, case.good_day, replace(OPTIONS, encode_on=where)).outcome for where in ("auto", "master")
+    )
+    assert early.seconds < late.seconds - 0.5
+
+
+def test_rank_0_hears_no_more_from_more_groups():
+    def heartbeats_per_second(groups):
+        case = case_of((100_000, 100 * groups, 3000), groups, read_on_nodes=True)
+        played = play(case, case.good_day, Options(groups=groups))
+        return (played.letters - 3 * len(played.attempts) - groups) / played.outcome.seconds
+
+    assert all(
+        MOST_HEARTBEATS / 2 < heartbeats_per_second(groups) < 1.05 * MOST_HEARTBEATS for groups in (4, 16)
+    )
+
+
+def test_a_group_does_not_wait_for_the_parity_of_its_busy_master():
+    """Each group has lost all that it tolerates, so only the data can stand in for a master's parity."""
+    case = replace(CASE, node_sizes=(1,) * 12, machine=replace(FREE_TRAFFIC, message_seconds=0.05))
+    outcome = play(case, day_of(12, {1: 0.0, 10: 0.0})).outcome
+    assert outcome.recovered_fraction > outcome.reassigned_fraction > 0
+    assert outcome.seconds < 1.45 * IDEAL * 6 / 10

@@ -240,7 +240,7 @@ class DispatchRun:
             for node, size in zip(group.nodes, group.layout.budgets, strict=True)
         )
         brief = replace(self._errand.brief, layout=group.layout, options=group.options)
-        self._send(command.group, letters.Appoint, seats, pickle.dumps(brief))
+        self._send(command.group, letters.Appoint, seats, self.dispatcher.beat_seconds, pickle.dumps(brief))
 
     def _end(self, number: int, outcome: str) -> _Attempt:
         attempt = self._attempts.pop(number)

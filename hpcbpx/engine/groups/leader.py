@@ -69,6 +69,7 @@ class Leader:
         self._coordinator = Coordinator(office, layout, threads, f".{office.term.serial}")
         self._attempt: _Attempt | None = None
         self._is_ready = False
+        self._guesses = True
         self._nodes_cannot_read = ""
         self._timeline_room = brief.timeline_entries
         self._numbers = itertools.count()
@@ -151,7 +152,9 @@ class Leader:
         self.check_wanted()
         direct = all(self._files) and not self._nodes_cannot_read
         product = TileProduct(self._coordinator, *self._operands, direct=direct, tally=attempt.tally)
+        product.guesses = self._guesses
         values, bound = product.compute(task, partial(setattr, attempt, "share"))
+        self._guesses = product.guesses
         report = product.report()
         self._timeline_room -= len(attempt.tally.timeline)
         account = Account(
@@ -209,7 +212,6 @@ class Leader:
     def _await(self, kind: type[Expected]) -> Expected:
         """Rank 0 withdraws an attempt before it assigns the next, so no assignment is passed over here."""
         while True:
-            if isinstance(letter := self._office.next_letter(), letters.Withdraw | letters.Depose):
-                self.check_wanted()
-            elif isinstance(letter, kind):
+            self.check_wanted()  # another thread of a survey may have taken the letter that said so
+            if isinstance(letter := self._office.next_letter(), kind):
                 return letter
