@@ -78,9 +78,9 @@ class _GroupMeter(Meter):
     def write_file(self, size: float) -> None:
         self._use(self._storage.result, size)
 
-    def work_through(self, size: float) -> None:
-        super().work_through(size / self._master_speed)
-        self._master.owed += self._in_round * size / self._machine.copy_rate
+    def work_for(self, seconds: float) -> None:
+        super().work_for(seconds / self._master_speed)
+        self._master.owed += self._in_round * seconds
 
     def receive(self, until: float) -> Reply | None:
         if reply := super().receive(until):

@@ -1,5 +1,6 @@
 """A group's nodes begin before their master has read. It runs in virtual time, with real numbers."""
 
+import gc
 import threading
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 
 from hpcbpx.dispatch.tasks import Task
 from hpcbpx.engine.arrays import ArrayMatrix
+from hpcbpx.engine.groups.head_start import EarlyAssembly
 from hpcbpx.engine.groups.tile_product import TileProduct
 from hpcbpx.errors import InputError
 from hpcbpx.options import Options
@@ -95,3 +97,13 @@ def test_columns_that_repeat_a_value_only_later_get_their_kernel():
 def test_the_masters_error_names_a_fault_of_the_file():
     with pytest.raises(InputError, match="the file is cut off"):
         compute(*operands(), broken_from=DEPTH - 1)
+
+
+def test_a_round_frees_its_parts_without_the_garbage_collector():
+    gc.collect()
+    gc.disable()
+    try:
+        compute(*operands())
+        assert not [each for each in gc.get_objects() if type(each) is EarlyAssembly]
+    finally:
+        gc.enable()

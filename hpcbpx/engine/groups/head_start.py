@@ -96,7 +96,7 @@ class EarlyAssembly(Assembly):
         reading: Reading,
         threads: int,
         symmetry: Symmetry,
-        suits_kernel: Callable[[Part, Part], bool],
+        suits_kernel: Callable[[Part, Part, Assembly], bool],
     ) -> None:
         a, b = both(reading.guesses)
         super().__init__(plan, a.operand, b.operand, threads, None, symmetry)
@@ -111,13 +111,13 @@ class EarlyAssembly(Assembly):
             raise Misguessed
         return True
 
-    def pack(self, piece: Piece) -> np.ndarray:
+    def pack(self, piece: Piece, part: range | None = None) -> np.ndarray:
         self._await_operands()
-        return super().pack(piece)
+        return super().pack(piece, part)
 
     def _await_operands(self) -> bool:
         if self._was_right is None:
             a, b = both(self._reading.parts.result())
             self._take_operands(a.operand, b.operand, None)
-            self._was_right = self._reading.was_right() and self._suits_kernel(a, b)
+            self._was_right = self._reading.was_right() and self._suits_kernel(a, b, self)
         return self._was_right

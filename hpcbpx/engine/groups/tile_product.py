@@ -6,6 +6,7 @@ import numpy as np
 
 from hpcbpx.dispatch.tasks import Task
 from hpcbpx.engine.arrays import ArraySink
+from hpcbpx.engine.assembly import Assembly
 from hpcbpx.engine.groups.head_start import EarlyAssembly, Misguessed, Reading, both, may_start_early
 from hpcbpx.engine.product import Product, Progress
 from hpcbpx.engine.reading import Part, packed_shape, read_part
@@ -74,8 +75,8 @@ class TileProduct(Product):
             matrix = self._matrices[operand]
             return read_part(matrix, some, sides[operand], self.arithmetic, keys[operand], None, threads)
 
-        def suits_kernel(a: Part, b: Part) -> bool:
-            return staging.access(plan, a, b, assembly, True).kernel == access.kernel
+        def suits_kernel(a: Part, b: Part, informed: Assembly) -> bool:
+            return staging.access(plan, a, b, informed, True).kernel == access.kernel
 
         with self.phase("read"):
             reading = Reading(plan, depth, read)
