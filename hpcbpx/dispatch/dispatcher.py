@@ -243,7 +243,9 @@ class Dispatcher:
         own = self.whole_work * pace / sum(map(self._pace, working))
         size, least = pace * self._time_to_end(working), self._smallest(group, own)
         most = settings.LARGE_TASK_SECONDS * pace
-        if size > max(min(settings.LAST_TASK_SHARE * own, most), 2 * least):
+        lowest, highest = settings.LAST_TASK_SHARE
+        last_share = min(max(settings.LAST_TASKS / len(working), lowest), highest)
+        if size > max(min(last_share * own, most), 2 * least):
             size = min(settings.SHARE_OF_REST * size, most)
         else:
             size *= settings.LAST_TASK_MARGIN

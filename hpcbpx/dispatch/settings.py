@@ -9,11 +9,13 @@ FEWEST_NODES = 24
 # The size of a task. Early ones are large, since they read less. Late ones are small, so groups end together.
 SHARE_OF_REST = 0.7
 """A task takes this much of its group's share of the work that is left, as its rate may be misjudged."""
-LAST_TASK_SHARE = 0.6
-"""It takes all, once that is this part of the group's share of the job, since each task rereads operands."""
+LAST_TASK_SHARE = (0.2, 0.6)
+"""It takes all, once that is such a part of the group's share of the job, as each task rereads operands."""
+LAST_TASKS = 2.4
+"""Within that range the part is this over the number of groups, since the job ends with the unluckiest."""
 LAST_TASK_MARGIN = 1.05
 """And a little more, so that no sliver is left over for one more task."""
-SMALL_TASKS_PER_GROUP = 12
+SMALL_TASKS_PER_GROUP = 24
 SMALL_TASK_SECONDS = 0.15
 """The smallest task is a group's share of the job over the first, but takes at least the second."""
 OVERSIZE = 1.15
