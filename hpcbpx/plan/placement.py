@@ -9,6 +9,7 @@ Placements = tuple[tuple[int, ...], ...]
 # Narrower panels make BLAS pack A more often; wider ones delay the first GEMM and make the last ones long.
 # OpenBLAS on Zen 3 is also 4% quicker at this width than at 1,024.
 _PANEL_WIDTH = 768
+_NARROW_PANEL_WIDTH, _LARGE_PANEL_BYTES = 384, 16 << 20
 _MOST_PANELS = 16
 _LONE_RANK_FACTOR = 8  # its BLAS may have all the host's cores, and needs GEMMs to match
 _BAND_HEIGHT = 1536
@@ -30,11 +31,23 @@ def scattered(nodes: int, copies: int, spread: int) -> Placements:
     )
 
 
-def panels_of(problem: Problem, width: int = _PANEL_WIDTH) -> list[range]:
+def panels_of(problem: Problem, width: int | None = None) -> list[range]:
+    width = width or (_NARROW_PANEL_WIDTH if _gains_by_narrow_panels(problem) else _PANEL_WIDTH)
     if problem.node_sizes == (1,):
         width *= _LONE_RANK_FACTOR
     columns = problem.shape.columns
     return cut(range(columns), min(max(round(columns / width), 1), _MOST_PANELS))
+
+
+def _gains_by_narrow_panels(problem: Problem) -> bool:
+    """Nodes on one host keep only the two panels in use, so narrow ones spare them fresh pages.
+
+    That costs a GEMM 1%. Exact and sparse kernels would lose more, as they go through A anew for each panel.
+    """
+    arithmetic = problem.arithmetic
+    is_large = problem.shape.depth * _PANEL_WIDTH * arithmetic.operand_type.itemsize > _LARGE_PANEL_BYTES
+    are_reused = len(problem.node_sizes) > 1 and not problem.streamed
+    return is_large and are_reused and not (arithmetic.exact or problem.is_sparse)
 
 
 def row_bands_of(problem: Problem) -> list[range]:

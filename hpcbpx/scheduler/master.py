@@ -162,7 +162,9 @@ class Scheduler:
         if state.round.streamed:
             self._streamer.after(job)
         # Replies that piled up while the master was busy go first, or their senders would look late.
-        state.replies_past_due += state.now >= timing.review_due(state)
+        # Those for a batch's whole pieces do not count, since any number may lie before its own.
+        is_whole_piece = job.writes is not None and not job.moves_slice
+        state.replies_past_due += state.now >= timing.review_due(state) and not is_whole_piece
         if state.replies_past_due > settings.QUEUE_DEPTH * len(state.workers):
             self._review()
 

@@ -199,8 +199,9 @@ def test_a_short_fault_campaign():
     assert sum(report["reassigned_fraction"] > 0 for report in reports) > 4
 
 
+@pytest.mark.parametrize("shape", [(200, 640, 600), (100, 640, 1200)], ids=["one panel", "two panels"])
 @pytest.mark.parametrize("stalled_call", range(10))
-def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call):
+def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call, shape):
     coordinator, calls = cluster(5, dead=[1]), itertools.count()
     send = coordinator.link.send
 
@@ -209,7 +210,7 @@ def test_a_stall_of_the_master_is_not_held_against_the_nodes(stalled_call):
         send(*arguments)
 
     coordinator.link.send = slow_send
-    a, b = operands((200, 640, 600))
+    a, b = operands(shape)
     c, report = multiply(coordinator, a, b, encode_on="master", relay="off")
     assert np.allclose(c, a.T @ b)
     assert report["seconds"] > 3

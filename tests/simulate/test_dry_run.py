@@ -69,7 +69,8 @@ def test_an_uncoded_run_by_hand():
     good = dry_run(case, replace(UNCODED, relay="off"), case.good_day)
     assert good.bytes == {"sent": a + 4 * b, "relayed": 0, "read_by_nodes": 0, "received": c}
     assert quarter < good.seconds < 1.1 * quarter
-    assert a / 4 + b < good.node_memory < a / 4 + b + c / 2
+    # Of five panels it holds two, and a third if the second is not yet verified.
+    assert a / 4 + 2 / 5 * b < good.node_memory < a / 4 + 3 / 5 * b + c / 4
     assert a + b + c < good.master_memory < 2.1 * (a + b + c)
 
     assert 5 * quarter < dry_run(case, UNCODED, day_of(4, {1: 0.2})).seconds < 6 * quarter
