@@ -4,7 +4,8 @@ from collections import Counter, defaultdict
 
 from hpcbpx.engine.coordinator import Coordinator
 from hpcbpx.engine.setting import Setting
-from hpcbpx.plan.pieces import A, cut
+from hpcbpx.plan.pieces import A, B, cut
+from hpcbpx.plan.sparsity import operand_bytes
 from hpcbpx.plan.work import Plan
 from hpcbpx.protocol.messages import Prepare
 
@@ -14,11 +15,12 @@ _PANELS_IN_USE = 2  # without a network, the next panel takes the room of the on
 
 def prepare_nodes(coordinator: Coordinator, setting: Setting, plan: Plan) -> None:
     """It sends nothing where an earlier round has used as much memory."""
-    if len(setting.nodes) == 1 or plan.summed:
+    is_small = operand_bytes(plan.problem, A) + operand_bytes(plan.problem, B) < _LEAST_BYTES
+    if len(setting.nodes) == 1 or plan.summed or is_small:
         return
     state, needs = coordinator.scheduler.state, Counter[int]()
     ranks: dict[int, list[int]] = defaultdict(list)
-    own, panels = _operand_bytes(plan)
+    own, panels = _piece_bytes(plan)
     for node in setting.nodes:
         need = own * len(node.ranks) // len(state.workers) + panels
         needs[node.window] += min(need, setting.budget.for_pieces)
@@ -31,7 +33,7 @@ def prepare_nodes(coordinator: Coordinator, setting: Setting, plan: Plan) -> Non
                 coordinator.link.send(rank, [Prepare(part)], {})
 
 
-def _operand_bytes(plan: Plan) -> tuple[int, int]:
+def _piece_bytes(plan: Plan) -> tuple[int, int]:
     """Those of the data that the nodes share out, and of the panels that each holds at a time."""
     panels = sorted(
         {view.piece: plan.size_of(view.piece) for cell in plan.cells for view in cell.rights}.values()

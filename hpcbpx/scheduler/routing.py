@@ -27,9 +27,9 @@ def master_has_room(state: State) -> bool:
     return state.network.master.taken < settings.MASTER_WINDOW * settings.SLICE_BYTES
 
 
-def unobtainable(state: State, copy: Copy) -> int:
+def unobtainable(state: State, copy: Copy, among: int = ~0) -> int:
     """The slices that a node lacks, and that no other node has or is getting and could pass on to it."""
-    lacking = copy.lacking if _answering(state, copy.node) else 0
+    lacking = copy.lacking & among if _answering(state, copy.node) else 0
     for source in state.network.sources[copy.piece].values():
         if not lacking:
             break
@@ -41,11 +41,12 @@ def unobtainable(state: State, copy: Copy) -> int:
 def from_master(state: State, copy: Copy, slices: int) -> Hop | None:
     """The first of these slices, for whichever node wants it and can best pass it on."""
     network, mask = state.network, slices & -slices
-    others = itertools.islice(network.seekers[copy.piece].values(), settings.SEARCHED_NODES)
+    seekers = itertools.islice(network.seekers[copy.piece].values(), settings.SEARCHED_NODES)
+    others = (each for each in seekers if each is not copy and unobtainable(state, each, mask))
     takers = [
         Hop(each, mask, receiver)
-        for each in dict.fromkeys([copy, *others])
-        if unobtainable(state, each) & mask and (receiver := _receiver(state, each.node, None))
+        for each in (copy, *others)
+        if (receiver := _receiver(state, each.node, None))
     ]
     relaying = [hop for hop in takers if _can_relay(state, hop.receiver)]
     free = [hop for hop in relaying or takers if _has_room(state, hop.copy.node, from_master=True)]
