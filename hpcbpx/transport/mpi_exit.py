@@ -28,6 +28,7 @@ _FINALIZE_SECONDS = 1.5
 _LONGEST_FINALIZE_SECONDS = 2.0
 _LONGEST_FINALIZE_SECONDS_ELSEWHERE = 15.0
 _EXIT_SECONDS = 1.0
+_LAUNCHER_SECONDS = 10.0
 _OUTPUT_SECONDS = 0.05
 _UNREAD_SECONDS = 1.0
 unfinished: list[Any] = []
@@ -93,6 +94,7 @@ def _await_output() -> None:
 def abort(status: int) -> NoReturn:
     """End every rank of the command, with this status for the job."""
     flush_streams()
+    _exit_after(_LAUNCHER_SECONDS, status)  # a request that meets MPI_Finalize may never be answered
     unlink_message_segments()  # set-up may not have come that far
     _await_output()
     os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI's own banner would suggest a failure
@@ -107,12 +109,24 @@ def abort(status: int) -> NoReturn:
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
     elif name == "Open MPI" and _end_through_pmix(status):
         pass
+    elif name == "Open MPI" and MPI.Is_finalized():
+        # PMIx has ended, so every rank has come through MPI_Finalize. MPI_Abort would now give status 14.
+        time.sleep(_EXIT_SECONDS)
+        os._exit(status)
     elif MPI.Is_initialized():
         _library().MPI_Abort(ctypes.c_void_p(MPI.COMM_WORLD.handle), status)
     elif not (name == "srun" and kill_step()):  # srun would leave the others waiting in MPI_Init
         os._exit(status)
-    time.sleep(10)  # the launcher has yet to act
+    time.sleep(_LAUNCHER_SECONDS)  # the launcher has yet to act
     os._exit(status)
+
+
+def _exit_after(seconds: float, status: int) -> threading.Timer:
+    timer = threading.Timer(seconds, os._exit, [status])
+    timer.daemon = True
+    with contextlib.suppress(RuntimeError):  # Python is ending, or has no room for a thread
+        timer.start()
+    return timer
 
 
 def _end_through_pmix(status: int) -> bool:
@@ -132,6 +146,9 @@ def finalize(status: int, guarded: bool) -> NoReturn:
         patient = launch and launch.name != "Hydra"
         exit_within(_LONGEST_FINALIZE_SECONDS_ELSEWHERE if patient else _LONGEST_FINALIZE_SECONDS)
         _library().MPI_Finalize()
+        # If the watchdog has just expired, it may be waiting for a launcher that it can reach no more.
+        last_resort = _exit_after(_EXIT_SECONDS, status)
+    last_resort.cancel()
     exit_within(_EXIT_SECONDS)
     # C's exit, since MPICH signs off with its launcher there, and Python has nothing left to do.
     ctypes.CDLL(None).exit(status)

@@ -146,6 +146,16 @@ def on_leaving(number, moment):
     setattr(ctypes.CDLL, "exit" if moment == "exit" else "MPI_Finalize", stop)
 
 
+def slow_to_leave(seconds):
+    """MPI_Finalize does its work, and returns only this much later, as it may on a busy host."""
+
+    def finalize(library):
+        library["MPI_Finalize"]()
+        time.sleep(seconds)
+
+    ctypes.CDLL.MPI_Finalize = finalize
+
+
 def wrong_numbers(error, skipped):
     """Add `error` to one entry of every answer after the first `skipped`."""
     from hpcbpx.worker import compute

@@ -71,6 +71,11 @@ def test_a_rank_lost_while_it_leaves(problem, number, moment):
         assert f"saboteur: signal {number}" in job.output or lost_ranks(report) == [1]
 
 
+def test_a_master_that_gives_up_on_finalize_too_late_keeps_its_status(problem):
+    with Multiplication(problem.directory, 2, command=sabotaged({0: ["slow_to_leave", 2]})) as job:
+        problem.assert_solved(job)
+
+
 def test_more_than_t_nodes_lost(problem):
     with Multiplication(problem.directory, 4, *ONE_RANK_NODES, IN_ROUNDS) as job:
         job.await_rounds(1)
