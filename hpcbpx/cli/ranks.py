@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 _LEAVING_SECONDS = 1.0
 _GROUPS_WINDOW_BYTES = 1 << 16  # groups have memory of their own, and use a window only to synchronise
-_HAS_SPOKEN = 1  # a tag on the world communicator, which carries nothing else
+_HAS_SPOKEN = 1  # a tag on the world communicator, beside that of `mpi_exit`
 
 
 def prepare_rank(launch: Launch) -> str:
@@ -97,7 +97,7 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
             from hpcbpx.transport.mpi_session import Session
 
             Session(MPI.COMM_WORLD, None, False, 0.0).serve()
-            mpi_exit.finalize(0, guarded=False)
+            mpi_exit.finalize_together(0)
         status, lost = _lead(args, options, console)
     except Exception as error:
         if launch.rank and MPI.Is_initialized():
@@ -106,7 +106,7 @@ def run_rank(launch: Launch, args: argparse.Namespace, options: Options, console
         mpi_exit.abort(report_failure(error, f"rank {launch.rank}"))
     if lost:
         mpi_exit.abort(status)
-    mpi_exit.finalize(status, guarded=True)
+    mpi_exit.finalize_together(status)
 
 
 def _lead(args: argparse.Namespace, options: Options, console: Console) -> tuple[int, list[int]]:

@@ -31,6 +31,8 @@ _EXIT_SECONDS = 1.0
 _LAUNCHER_SECONDS = 10.0
 _OUTPUT_SECONDS = 0.05
 _UNREAD_SECONDS = 1.0
+_ALL_HAVE_LEFT = 2  # a tag on the world communicator
+_is_finalized = MPI.Is_finalized  # a user's script gets another function under that name
 unfinished: list[Any] = []
 """The sessions with a lost rank. Its requests may never end, and their buffers must live as long."""
 
@@ -109,7 +111,7 @@ def abort(status: int) -> NoReturn:
         os.write(descriptor, f"cmd=abort exitcode={status}\n".encode())
     elif name == "Open MPI" and _end_through_pmix(status):
         pass
-    elif name == "Open MPI" and MPI.Is_finalized():
+    elif name == "Open MPI" and _is_finalized():
         # PMIx has ended, so every rank has come through MPI_Finalize. MPI_Abort would now give status 14.
         time.sleep(_EXIT_SECONDS)
         os._exit(status)
@@ -136,6 +138,25 @@ def _end_through_pmix(status: int) -> bool:
 def _is_outside_mpi() -> bool:
     """Only a watchdog aborts from another thread, while the main one is in set-up or MPI_Finalize."""
     return not MPI.Is_initialized() or threading.current_thread() is not threading.main_thread()
+
+
+def finalize_together(status: int) -> NoReturn:
+    """Rank 0 calls this once it knows of no lost rank. Under Open MPI's launcher the workers wait for that.
+
+    If that launcher ends a job while some ranks wait in MPI_Finalize, it often crashes as it exits.
+    """
+    from hpcbpx.transport.traffic import wait_politely  # it loads NumPy, which a script must get to do first
+
+    comm, launch = MPI.COMM_WORLD, launched()
+    if launch and launch.name == "Open MPI":
+        with contextlib.suppress(MPI.Exception):  # a dead peer
+            if comm.rank:
+                wait_politely(comm.Irecv(bytearray(), 0, _ALL_HAVE_LEFT), _LONGEST_FINALIZE_SECONDS_ELSEWHERE)
+            else:
+                # They are tiny, and MPI_Finalize goes on sending while it waits.
+                for rank in range(1, comm.size):
+                    comm.Isend(b"", rank, _ALL_HAVE_LEFT).Free()
+    finalize(status, guarded=not comm.rank)
 
 
 def finalize(status: int, guarded: bool) -> NoReturn:
