@@ -14,6 +14,7 @@ def results_with(days):
 
 def test_times_are_judged_against_a_folder(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(planner, "copy_rate", lambda: math.inf)
+    monkeypatch.setattr(planner, "page_rate", lambda: math.inf)
     # A node has a sixth of the work and a quarter of a core, and thin batches add a tenth.
     for half, status, count in ((8.8, 0, "2 of 2 met"), (6.0, 1, "1 of 2 met")):
         results_with({"good": 4.4, "half": half}).save(tmp_path / "results.json")
@@ -23,6 +24,7 @@ def test_times_are_judged_against_a_folder(tmp_path, capsys, monkeypatch):
 
 def test_a_folder_with_nothing_to_compare_is_no_pass(tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(planner, "copy_rate", lambda: math.inf)
+    monkeypatch.setattr(planner, "page_rate", lambda: math.inf)
     results_with({}).save(tmp_path / "results.json")
     assert planner.main(["--times", str(tmp_path), "--jobs"]) == 2
     assert "no throttled day" in capsys.readouterr().err
