@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks import launch, network
 from benchmarks.planner import copy_rate
+from hpcbpx.host.scratch import private_memory
 from hpcbpx.numerics.floats import Floats
 from hpcbpx.options import Options
 from hpcbpx.plan.work import Shape
@@ -28,6 +29,7 @@ SHARE = 0.125
 SLOW_SPEED = 0.2
 _REHEARSAL = 640
 _SECONDS_PER_RUN = 60
+_PAGED_BYTES = 2 << 30
 
 
 class Failed(Exception):
@@ -126,11 +128,14 @@ class Host:
         with threadpool_limits(1), tempfile.TemporaryDirectory(dir=folder) as scratch:
             flops = 2 * len(square) ** 3 / _median_seconds(lambda: square @ square)
             np.save(path := Path(scratch, "wide.npy"), np.tile(square, 4))
-            # As for a tile, some columns of a file come from the page cache into fresh memory.
+            # As for a tile, some columns of a file come from the page cache.
             part = np.s_[:, : 2 * len(square)]
             reading = 2 * square.nbytes / _median_seconds(lambda: np.array(np.load(path, "r")[part]))
         machine = Machine(
-            SHARE * flops, copy_rate=SHARE * copy_rate(), message_seconds=message_seconds / SHARE
+            SHARE * flops,
+            copy_rate=SHARE * copy_rate(),
+            message_seconds=message_seconds / SHARE,
+            page_rate=SHARE * _page_rate(),
         )
         return cls(machine, SHARE * reading)
 
@@ -142,6 +147,12 @@ class Host:
         case = replace(case, read_on_nodes=True, files_use_links=False)
         day = tuple(map(NodeSpeed, chosen.speeds(variant)))
         return GroupRun(case, Options(groups=variant.groups, tolerate=1), day).play().outcome.seconds
+
+
+def _page_rate() -> float:
+    """For as much as a launch touches. A virtual machine gets pages that were just freed far sooner."""
+    memory = private_memory(_PAGED_BYTES)
+    return _PAGED_BYTES / timeit.timeit(lambda: memory.fill(1), number=1)
 
 
 def _median_seconds(work: Callable[[], object]) -> float:

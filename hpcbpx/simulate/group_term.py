@@ -54,20 +54,24 @@ class _GroupMeter(Meter):
         self._link_rate = machine.bandwidth if case.files_use_links else math.inf
         self._links = [Pipe(self._link_rate, storage.step) for _ in group.nodes]
         self._in_round = False
-        self._setting, self._nodes_read = group.setting, case.read_on_nodes
+        self._setting, self._nodes_read = group.setting, bool(case.read_on_nodes)
         self._read_by = 0.0
 
-    def read_operands(self, size: float) -> None:
+    def _starts_early(self) -> bool:
         """The operands are taken to be plain, so that the nodes get their head start wherever they may."""
+        return self._nodes_read and may_start_early(self._setting, self._round.plan.problem.shape.depth)
+
+    def read_operands(self, size: float) -> None:
         self._in_round, self._master.owed = False, 0.0
         depth = self._round.plan.problem.shape.depth
-        if not (self._nodes_read and may_start_early(self._setting, depth)):
+        if not self._starts_early():
             super().read_operands(size)
             return
         super().read_operands(size * rows_to_guess_from(depth) / depth)
         # The master's own worker does nothing meanwhile, as both use one link and one core.
         end = self._through(self._storage.operands, self._master.window, self.now(), size, self._master_speed)
-        self._read_by = end + size / 2 / self._machine.copy_rate / self._master_speed
+        paging_and_norms = size / self._machine.page_rate + size / 2 / self._machine.copy_rate
+        self._read_by = end + paging_and_norms / self._master_speed
 
     def has_operands(self) -> bool:
         return self.now() >= self._read_by
@@ -86,11 +90,13 @@ class _GroupMeter(Meter):
         if reply := super().receive(until):
             self._in_round = True
             self._master.owed += self._machine.message_seconds * self._master_speed
+        self._waited = 0.0  # its core is a worker's too, so it gets no pages while it waits
         return reply
 
     def _use(self, pipe: Pipe, size: float) -> None:
         end = self._through(pipe, self._master.window, self.now(), size, self._master_speed)
         self.spend(end - self.now())
+        super().work_for(size / self._machine.page_rate / self._master_speed)  # its array, or the page cache
 
     def _through(self, pipe: Pipe, window: int, start: float, size: float, speed: float) -> float:
         rate = min(self._link_rate, speed * min(self._disk_rate, self._machine.copy_rate))
@@ -106,7 +112,8 @@ class _GroupMeter(Meter):
         if not isinstance(job, Read):
             return (start - self._time) * speed + super()._seconds(job)
         end = self._through(self._storage.operands, window, start, job.target.nbytes, speed)
-        return (end - self._time) * speed
+        # A node reads slab by slab, and copies each into its piece.
+        return (end - self._time) * speed + job.target.nbytes / self._machine.copy_rate
 
 
 class Term:

@@ -4,6 +4,7 @@ import signal
 
 import pytest
 
+from hpcbpx.host.launcher import mpi_library
 from tests.faults.jobs import SIGNALS, WITHOUT_CROSS_PROCESS_COPY, Multiplication, sabotaged
 
 ONE_RANK_NODES = ("--ranks-per-node=1", "--tolerate=1")
@@ -74,6 +75,16 @@ def test_a_rank_lost_while_it_leaves(problem, number, moment):
 def test_a_master_that_gives_up_on_finalize_too_late_keeps_its_status(problem):
     with Multiplication(problem.directory, 2, command=sabotaged({0: ["slow_to_leave", 2]})) as job:
         problem.assert_solved(job)
+
+
+@pytest.mark.skipif(not str(mpi_library()).startswith("Open MPI"), reason="only its launcher may crash then")
+def test_no_worker_waits_in_finalize_while_the_job_is_ended_by_force(problem):
+    command = sabotaged({1: ["on_leaving", signal.SIGSTOP, "start"]})
+    with Multiplication(problem.directory, 3, *ONE_RANK_NODES, command=command) as job:
+        job.await_set_up()
+        job.strike(2, signal.SIGSTOP)
+        assert lost_ranks(problem.assert_solved(job)) == [2]
+        assert "saboteur" not in job.output
 
 
 def test_more_than_t_nodes_lost(problem):
