@@ -45,7 +45,11 @@ def streamed(state: State, batch: Batch) -> list[Piece]:
 def upcoming(state: State, node: int) -> Iterator[tuple[int, Piece]]:
     """The pieces that come in slices for the node's next data, as pairs of cell number and piece."""
     workers = [worker for worker in state.nodes[node] if worker.active]
-    if not workers or state.network.is_slow(state.network.links[node].inbound):
+    reads_all = {
+        A,
+        state.plan.problem.b_operand,
+    } <= state.round.readable and state.round.encode_on != "master"
+    if reads_all or not workers or state.network.is_slow(state.network.links[node].inbound):
         return
     speed = sum(min(timing.rate(state, worker) / state.typical_rate, 1) for worker in workers)
     ahead, seen = settings.PREFETCH * speed * state.whole_work / len(state.workers), set[Piece]()

@@ -27,7 +27,12 @@ class Forecast:
             for worker in state.workers.values()
         )
         patience = settings.SHORT_BACKLOG_SECONDS if all_answer else settings.SILENT_SECONDS
-        return {node for node in range(len(state.nodes)) if self._lags(node, patience)}
+        lagging = {node for node in range(len(state.nodes)) if self._lags(node, patience)}
+        # Where nodes read for themselves, an idle one makes up for a slow one sooner than a backlog of parity
+        # would. The loss of nodes that are only silent is always decoded.
+        if state.round.readable and any(map(self._is_slow, lagging)):
+            lagging.update(filter(self._is_behind_with_parity, range(len(state.nodes))))
+        return lagging
 
     def undecodable(self, progress: Progress) -> int:
         """The open unknowns that stay so even if every node that keeps up computes all of its symbols."""
@@ -72,15 +77,16 @@ class Forecast:
         workers = self._active(node)
         if self._state.plan.handover is Handover.NEVER or not workers:
             return not workers
-        if self._backlog_time(node) > patience or self._is_behind_with_parity(node):
-            return True
-        return all(timing.is_far_behind(self._state, worker) for worker in workers)
+        return self._backlog_time(node) > patience or all(
+            timing.is_far_behind(self._state, worker) for worker in workers
+        )
+
+    def _is_slow(self, node: int) -> bool:
+        slow = settings.SLOW_WORKER * self._state.typical_rate
+        return any(timing.rate(self._state, worker) < slow for worker in self._active(node))
 
     def _is_behind_with_parity(self, node: int) -> bool:
-        """Where nodes read for themselves, an idle one computes the lost data sooner."""
         state, ledger = self._state, self._state.ledger
-        if not state.round.readable:
-            return False
         most = settings.PARITY_BACKLOG_SECONDS * sum(timing.rate(state, each) for each in self._active(node))
         useful = itertools.chain.from_iterable(map(ledger.useful_in, ledger.parity_queues[node].values()))
         works = (mask.bit_count() * progress.work_per_unknown for progress, _, mask in useful)

@@ -58,8 +58,8 @@ FAR_BEHIND = 3
 """A worker is far behind if its jobs take this multiple of a typical worker's time, and SILENT_SECONDS."""
 SHORT_BACKLOG_SECONDS = 0.1
 """While all workers answer, one may idle this long before it takes over another node's data."""
-PARITY_BACKLOG_SECONDS = 0.1
-"""Where nodes read the files, nobody waits for the parity of a node that has more than this of it left."""
+PARITY_BACKLOG_SECONDS, SLOW_WORKER = 0.1, 0.5
+"""Where nodes read files and one has under half the usual rate, nobody waits for a longer backlog."""
 
 # Streamed rounds, in which pieces travel in slices and pass from node to node.
 SLICE_BYTES, SLICE_SECONDS = 4 << 20, 0.02

@@ -126,3 +126,11 @@ def test_tcp_takes_the_cores_time_however_fast_its_link():
     tcp = replace(FREE_TRAFFIC, bandwidth=3e9, copy_rate=1e8)
     received = 8 * 2000 * 900
     assert seconds_on(tcp) - seconds_on(replace(tcp, bandwidth=4e9)) > 6 * received / 1e8
+
+
+@pytest.mark.parametrize("speeds", [{1: 0.0}, {1: 0.0, 4: 0.0}, {1: 0.0, 4: 0.2}], ids=str)
+def test_nodes_that_read_files_decode_the_silent_and_take_over_only_beside_a_slow_node(speeds):
+    case = case_of((16384, 8192, 8192), 6, machine=Machine(), read_on_nodes=True)
+    outcome = dry_run(case, Options(tolerate=2), day_of(6, speeds), full=True)
+    assert outcome.recovered_fraction > 0.15
+    assert (outcome.reassigned_fraction > 0) == any(speeds.values())
