@@ -39,6 +39,7 @@ class Cluster:
     """One of the nodes that die is sure to hold a master."""
     disk_rate: float = math.inf
     """At which one rank reads and writes files, if its link is not the limit."""
+    page_rate: float = math.inf
 
 
 CLUSTERS = {
@@ -47,6 +48,7 @@ CLUSTERS = {
     "1024": Cluster("1,024", 1024),
     "64-master": Cluster("64, and the dead node holds a master", 64, loses_master=True),
     "64-ranks": Cluster("64, whose ranks read 2 GB/s", 64, disk_rate=2e9),
+    "64-pages": Cluster("64, whose ranks get 1 GB/s of fresh pages", 64, page_rate=1e9),
     "256-files": Cluster("256, on a file system of 50 GB/s", 256, 50e9),
 }
 
@@ -65,7 +67,7 @@ class Row:
 
 def case_of(cluster: Cluster, message_seconds: float, divisor: int = 1) -> Case:
     side = round((cluster.nodes * ENTRIES_PER_NODE) ** 0.5 / divisor)
-    machine = replace(MACHINE, message_seconds=message_seconds)
+    machine = replace(MACHINE, message_seconds=message_seconds, page_rate=cluster.page_rate)
     return Case(
         Shape(DEPTH // divisor, side, side),
         Floats(np.dtype(float)),
