@@ -127,16 +127,32 @@ def test_resident_is_not_sent_again_and_is_decoded(cluster, rng):
 @pytest.mark.mpi(min_size=4)
 @on_master(1)
 def test_master_blocks_in_waitany_only_without_a_deadline_and_on_its_own_core(cluster, rng):
+    from hpcbpx.transport.mpi_link import MasterLink
     from hpcbpx.transport.traffic import Traffic
 
+    # A master that still gets the pages of C does not block, and might not be done with that in time.
+    nothing_to_prepare = mock.patch.object(MasterLink, "unprepared", mock.PropertyMock(return_value=None))
     # Enough batches to keep all ranks busy: while one has none, the master keeps a timer of its own.
     a, b = (rng.integers(-9, 9, (600, columns)).astype(np.float32) for columns in (4000, 1000))
     exact = a.T @ b
     for timeout, own_core, blocks in [(0, True, True), (0, False, False), (60, True, False)]:
         cluster._nodes.products.coordinator.link.own_core = own_core
-        with mock.patch.object(Traffic, "block", autospec=True, side_effect=Traffic.block) as block:
+        watched = mock.patch.object(Traffic, "block", autospec=True, side_effect=Traffic.block)
+        with nothing_to_prepare, watched as block:
             assert abs(cluster.multiply(a, b, timeout=timeout) - exact).max() < 0.5
         assert block.called == blocks
+
+
+@pytest.mark.mpi(min_size=4)
+@on_master(1)
+def test_master_gets_the_pages_of_the_result_while_it_waits(cluster, rng):
+    from hpcbpx.transport import mpi_link
+
+    a, b = (rng.integers(-9, 9, (600, columns)).astype(np.float32) for columns in (4000, 1000))
+    with mock.patch.object(mpi_link, "populate", side_effect=mpi_link.populate) as populate:
+        c = cluster.multiply(a, b)
+    assert abs(c - a.T @ b).max() < 0.5
+    assert np.shares_memory(populate.call_args.args[0], c)
 
 
 @on_master(1)
