@@ -14,7 +14,6 @@ import math
 import statistics
 import sys
 import tempfile
-import time
 import timeit
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -133,8 +132,8 @@ def copy_rate() -> float:
 
 def page_rate() -> float:
     """Bytes per second at which one core gets fresh pages."""
-    time.sleep(3)  # pages that another process has just freed may still be warm
-    blocks = [private_memory(64 * MIB) for _ in range(9)]
+    # Pages that were freed lately come several times as quickly, so it takes enough to outnumber them.
+    blocks = [private_memory(64 * MIB) for _ in range(41)]
     return 64 * MIB / statistics.median(timeit.timeit(partial(block.fill, 1), number=1) for block in blocks)
 
 
