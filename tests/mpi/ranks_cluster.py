@@ -146,13 +146,24 @@ def test_master_blocks_in_waitany_only_without_a_deadline_and_on_its_own_core(cl
 @pytest.mark.mpi(min_size=4)
 @on_master(1)
 def test_master_gets_the_pages_of_the_result_while_it_waits(cluster, rng):
+    from mpi4py import MPI
+
     from hpcbpx.transport import mpi_link
 
-    a, b = (rng.integers(-9, 9, (600, columns)).astype(np.float32) for columns in (4000, 1000))
+    a = rng.standard_normal((50, 1000))
+    with mock.patch.object(mpi_link.MasterLink, "unprepared", mock.PropertyMock(return_value=None)) as told:
+        c = cluster.multiply(a, a + 1)
+    assert any(call.args and np.shares_memory(call.args[0], c) for call in told.call_args_list)
+
+    # A master with no workers is sure to have time.
+    link = mpi_link.MasterLink(MPI.COMM_SELF, None, False, {}, workers=[])
+    link.unprepared = c
     with mock.patch.object(mpi_link, "populate", side_effect=mpi_link.populate) as populate:
-        c = cluster.multiply(a, b)
-    assert abs(c - a.T @ b).max() < 0.5
-    assert np.shares_memory(populate.call_args.args[0], c)
+        while link.unprepared is not None:
+            assert link.receive(link.now() + 0.01) is None
+    link.let_go()
+    assert sum(call.args[0].nbytes for call in populate.call_args_list) == c.nbytes
+    assert np.allclose(c, a.T @ (a + 1))
 
 
 @on_master(1)
